@@ -1,0 +1,29 @@
+"""A parallel solver for systems of continuity equations with saturation."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parsat.errors import InputError, ParsatError, SolverError, Stopped
+
+if TYPE_CHECKING:
+    from parsat.model.model import Model
+    from parsat.simulation import Simulation
+    from parsat.space.grid import Grid
+    from parsat.storage.reader import load
+
+__version__ = "0.1.0"
+__all__ = ["Grid", "InputError", "Model", "ParsatError", "Simulation", "SolverError", "Stopped", "load"]
+
+# Imported on first use, so that reading results needs neither PETSc nor MPI.
+_HOMES = {
+    "Grid": "parsat.space.grid",
+    "Model": "parsat.model.model",
+    "Simulation": "parsat.simulation",
+    "load": "parsat.storage.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parsat' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,26 @@
+"""The failures that parsat reports, each with the exit status that it stands for."""
+
+
+class ParsatError(Exception):
+    """A failure with a message for the user. In a parallel run it is raised on every rank."""
+
+    status = 1
+
+
+class InputError(ParsatError, ValueError):
+    """Input that breaks a rule. The message gives the value, the rule and the cure."""
+
+    status = 2
+
+
+class SolverError(ParsatError, RuntimeError):
+    """A step that could not be taken. The simulation still holds the state before it."""
+
+
+class Stopped(SystemExit):
+    """A run that was asked to stop early, and can be resumed."""
+
+    status = 75
+
+    def __init__(self) -> None:
+        super().__init__(self.status)

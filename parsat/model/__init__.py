@@ -1,0 +1,1 @@
+"""Formulas and the equation. Knows no ranks and no files."""

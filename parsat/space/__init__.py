@@ -1,0 +1,1 @@
+"""The grid, sampling, fluxes and their Jacobian, and the convolution."""

@@ -1,0 +1,1 @@
+"""One step in time: the schemes, the nonlinear solve and step control."""
