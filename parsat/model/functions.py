@@ -1,0 +1,125 @@
+"""The symbols and functions that formulas are made of."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+X, Y, Z, T, R, SIGMA = sympy.symbols("x y z t r sigma", real=True)
+DIMENSION = sympy.Symbol("dimension", real=True)  # Named kernels depend on it, and a model has no grid.
+
+
+class Slot(sympy.Symbol):
+    """A species or a parameter, under a made-up name so that the user's text never reaches generated code."""
+
+
+def constant(value: float) -> sympy.Expr:
+    """Return `value` as a SymPy number that prints with all its bits."""
+    if value.is_integer() and abs(value) < 2**31:
+        return sympy.Integer(int(value))
+    return sympy.Float(value, 17)
+
+
+class RealFunction(sympy.Function):
+    """A function that SymPy treats as a real black box.
+
+    SymPy's own versions reason about complex arguments, which can take minutes, and have derivatives that hold
+    DiracDelta. These have the derivative that holds almost everywhere.
+    """
+
+    is_real = True
+    code: str
+    _imp_: Callable[..., Any]  # The NumPy version, under the name that SymPy looks for.
+    slopes: Callable[..., tuple[Any, ...]]
+
+    @classmethod
+    def eval(cls, *args: sympy.Expr) -> sympy.Expr | None:
+        if not all(arg.is_Number for arg in args):
+            return None
+        with np.errstate(all="ignore"):
+            return constant(float(cls._imp_(*map(float, args))))
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.One * self.slopes(*self.args)[argindex - 1]
+
+    def _pythoncode(self, printer: Any) -> str:
+        code = printer._module_format(self.code) + "({0})" if self.code.startswith("math.") else self.code
+        return code.format(*(printer._print(arg) for arg in self.args))
+
+
+class noise(sympy.Function):
+    """A random number for each cell. Sampling replaces it, since only the grid knows the cells."""
+
+    is_real = True
+
+
+def _define(name: str, code: str, array: Callable[..., Any], slopes: Callable[..., tuple[Any, ...]]) -> Any:
+    members = {"code": code, "_imp_": staticmethod(array), "slopes": staticmethod(slopes), "__module__": __name__}
+    return type(name, (RealFunction,), members)
+
+
+def _comparison(name: str, operator: str, test: Callable[..., Any]) -> Any:
+    # A NaN stays one, so that a comparison cannot hide a formula that is undefined.
+    def array(a: Any, b: Any) -> Any:
+        return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+    return _define(name, f"(1.0 if ({{0}}) {operator} ({{1}}) else 0.0)", array, lambda a, b: (0, 0))
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+below = _comparison("below", "<", np.less)
+at_most = _comparison("at_most", "<=", np.less_equal)
+same = _comparison("same", "==", np.equal)
+choose = _define(
+    "choose", "(({1}) if ({0}) != 0 else ({2}))", _where, lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1))
+)
+signum = _define("signum", "(1.0 * (({0}) > 0) - 1.0 * (({0}) < 0))", np.sign, lambda a: (0,))
+absolute = _define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
+minimum = _define("minimum", "min({0}, {1})", np.minimum, lambda a, b: (at_most(a, b), below(b, a)))
+maximum = _define("maximum", "max({0}, {1})", np.maximum, lambda a, b: (at_most(b, a), below(a, b)))
+tan = _define("tan", "math.tan", np.tan, lambda a: (1 + tan(a) ** 2,))
+asin = _define("asin", "math.asin", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
+acos = _define("acos", "math.acos", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
+atan = _define("atan", "math.atan", np.arctan, lambda a: (1 / (1 + a**2),))
+angle = _define("angle", "(math.atan2({0}, {1}))", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
+sinh = _define("sinh", "math.sinh", np.sinh, lambda a: (cosh(a),))
+cosh = _define("cosh", "math.cosh", np.cosh, lambda a: (sinh(a),))
+tanh = _define("tanh", "math.tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,))
+asinh = _define("asinh", "math.asinh", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
+acosh = _define("acosh", "math.acosh", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
+atanh = _define("atanh", "math.atanh", np.arctanh, lambda a: (1 / (1 - a**2),))
+erf = _define(
+    "erf",
+    "math.erf",
+    np.vectorize(math.erf, otypes=[float]),
+    lambda a: (constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)),),
+)
+
+# What a formula may call: the number of arguments (None for two or more), and the function.
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
+    **{f.__name__: (1, f) for f in (sympy.exp, sympy.log, sympy.sqrt, sympy.sin, sympy.cos, erf, noise)},
+    **{f.__name__: (1, f) for f in (tan, asin, acos, atan, sinh, cosh, tanh, asinh, acosh, atanh)},
+    **{"arc" + f.__name__[1:]: (1, f) for f in (asin, acos, atan, asinh, acosh, atanh)},
+    "ln": (1, sympy.log),
+    "abs": (1, absolute),
+    "sign": (1, signum),
+    "min": (None, minimum),
+    "max": (None, maximum),
+    "atan2": (2, angle),
+    "arctan2": (2, angle),
+    "where": (3, choose),
+}
+
+COMPARISONS: dict[str, Callable[..., sympy.Expr]] = {
+    "<": below,
+    "<=": at_most,
+    ">": lambda a, b: below(b, a),
+    ">=": lambda a, b: at_most(b, a),
+    "==": same,
+    "!=": lambda a, b: 1 - same(a, b),
+}

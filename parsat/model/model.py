@@ -1,0 +1,187 @@
+"""The equation: species, their energy, and how they move."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from parsat.errors import InputError
+from parsat.model.builder import Builder
+from parsat.model.definiteness import Probe
+from parsat.model.entries import Entry, as_cells, by_pair, by_species, description, from_frame, is_frame, is_function
+from parsat.model.formula import POSITION, parameter_symbols, parse, parse_number
+from parsat.model.functions import SIGMA, Slot, T
+from parsat.model.names import declare, shown
+from parsat.model.saturation import find_bound
+
+
+class Model:
+    """The system d rho/dt = div(psi(sigma) M grad xi) + source, where xi is the variation of the energy.
+
+    A formula is text, a number or a SymPy expression. "Per species" is one formula for all, or a dict by name in
+    which a missing name is 0. A matrix is nested lists, or one formula when there is one species.
+
+    Args:
+        species: The names of the densities. Their sum is `sigma`.
+        entropy: H, a convex formula of the species and `sigma`.
+        potential: V, per species: a formula of position and `t`, a NumPy function of position, or an array.
+        interaction: W, a matrix of formulas or NumPy functions of the offset. xi_p gains each W[p][q] * rho_q.
+        saturation: psi, a formula of `sigma`. Its first positive zero is the `bound`.
+        mobility: M, a matrix of formulas of the species. The default is diag(rho).
+        source: Per species, a formula of position, `t` and the species.
+        gradient: kappa, a matrix of constants. The energy gains each kappa[p][q] grad rho_p . grad rho_q / 2.
+        concave_entropy: A further, concave part of H, which is taken at the old time.
+        parameters: Names for numbers, usable in every formula.
+    """
+
+    def __init__(
+        self,
+        species: Sequence[str] = ("rho",),
+        entropy: Any = 0,
+        potential: Any = 0,
+        interaction: Any = None,
+        saturation: Any = None,
+        mobility: Any = None,
+        source: Any = 0,
+        gradient: Any = None,
+        concave_entropy: Any = 0,
+        parameters: Mapping[str, float | str] | None = None,
+    ) -> None:
+        self.species = _species(species)
+        self.parameters = _parameters({} if parameters is None else parameters, self.species)
+        self.symbols = tuple(Slot(f"s{p}", real=True) for p in range(len(self.species)))
+        self._slots = parameter_symbols(self.parameters)
+        self.values: dict[sympy.Symbol, float] = {self._slots[name]: v for name, v in self.parameters.items()}
+        self._densities = dict(zip(self.species, self.symbols, strict=True)) | {"sigma": SIGMA}
+
+        local = self._builder(self._densities)
+        self.entropy = parse(0 if entropy is None else entropy, "entropy", local)
+        self.concave_entropy = parse(0 if concave_entropy is None else concave_entropy, "concave_entropy", local)
+        self.potential = self.per_species(potential, "potential", time=True, arrays=True)
+        self.interaction = None if interaction is None else self._interaction(interaction)
+        self.saturation, self.bound = (None, math.inf) if saturation is None else self._saturation(saturation)
+        self.mobility = None if mobility is None else self._mobility(mobility)
+        self.gradient = None if gradient is None else self._gradient(gradient)
+        sources = self.per_species(source, "source", time=True, densities=True)
+        self.source: tuple[sympy.Expr, ...] | None = sources if any(entry != 0 for entry in sources) else None
+
+        matrices = {"interaction": interaction, "mobility": mobility, "gradient": gradient}
+        self._given = {
+            "entropy": entropy,
+            "concave_entropy": concave_entropy,
+            "potential": potential,
+            "saturation": saturation,
+            "source": source,
+        } | {name: m.tolist() if isinstance(m, np.ndarray | sympy.MatrixBase) else m for name, m in matrices.items()}
+
+    def __repr__(self) -> str:
+        terms = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if value)
+        return f"Model({terms})"
+
+    def describe(self) -> dict[str, Any]:
+        """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""
+        return {"species": list(self.species), **description(self._given), "parameters": dict(self.parameters)}
+
+    def per_species(
+        self, value: Any, what: str, *, time: bool = False, densities: bool = False, arrays: bool = False
+    ) -> tuple[Entry, ...]:
+        """Return a formula of position for each species, which may use `time` and `densities` if they are set.
+
+        With `arrays`, NumPy functions, arrays, .npy files and stored frames are taken too.
+        """
+        names = POSITION | ({"t": T} if time else {}) | (self._densities if densities else {})
+        builder = self._builder(names, noise=not densities, kernels=not densities)
+        entries: list[Entry] = []
+        for p, (share, label) in enumerate(by_species(value, self.species, what)):
+            if arrays and is_frame(share):
+                entries.append(from_frame(share, self.species[p], label))
+            elif arrays and is_function(share):
+                entries.append(share)
+            elif arrays and (cells := as_cells(share, label, (p, len(self.species)) if share is value else None)):
+                entries.append(cells)
+            else:
+                entries.append(parse(share, label, builder))
+        return tuple(entries)
+
+    def energy_caveats(self, total: float) -> list[str]:
+        """Return the reasons, if any, why the energy need not fall while the total density stays below `total`."""
+        caveats = []
+        if self.source is not None:
+            caveats.append("there is a source")
+        if any(isinstance(entry, sympy.Expr) and entry.has(T) for entry in self.potential):
+            caveats.append("the potential depends on time")
+        total = min(total, self.bound)
+        probe = Probe(self.symbols, self.values, total if 0 < total < math.inf else 1.0)
+        faults = {
+            "the entropy is not convex near {}; move its concave part to concave_entropy": (
+                probe.not_convex(self.entropy)
+            ),
+            "concave_entropy is not concave near {}; move its convex part to entropy": (
+                probe.not_convex(-self.concave_entropy)
+            ),
+            "the mobility is not positive semi-definite at {}": (
+                None if self.mobility is None else probe.indefinite(self.mobility.tolist())
+            ),
+        }
+        for text, state in faults.items():
+            if state is not None:
+                caveats.append(text.format(", ".join(map("{} = {:.3g}".format, self.species, state))))
+        return caveats
+
+    def _builder(self, names: Mapping[str, sympy.Expr], noise: bool = False, kernels: bool = False) -> Builder:
+        return Builder({**names, **self._slots}, [*POSITION, "t", *self._densities], noise, kernels)
+
+    def _interaction(self, value: Any) -> tuple[tuple[Entry, ...], ...] | None:
+        builder = self._builder(POSITION, kernels=True)
+        rows = tuple(
+            tuple(entry if is_function(entry) else parse(entry, label, builder) for entry, label in row)
+            for row in by_pair(value, len(self.species), "interaction")
+        )
+        return rows if any(entry != 0 for row in rows for entry in row) else None
+
+    def _saturation(self, value: Any) -> tuple[sympy.Expr, float]:
+        names = ["sigma", *self.species] if len(self.species) == 1 else ["sigma"]  # A lone species is the total.
+        psi = parse(value, "saturation", self._builder(dict.fromkeys(names, SIGMA)))
+        return psi, find_bound(psi, self.values, f"saturation = {shown(value)}")
+
+    def _mobility(self, value: Any) -> sympy.ImmutableMatrix | None:
+        builder = self._builder(self._densities)
+        rows = [
+            [parse(entry, label, builder).xreplace({SIGMA: sympy.Add(*self.symbols)}) for entry, label in row]
+            for row in by_pair(value, len(self.species), "mobility")
+        ]
+        default = [[a if a == b else 0 for b in self.symbols] for a in self.symbols]
+        return None if rows == default else sympy.ImmutableMatrix(rows)
+
+    def _gradient(self, value: Any) -> np.ndarray | None:
+        rows = by_pair(value, len(self.species), "gradient")
+        kappa = np.array([[parse_number(entry, label, self.parameters) for entry, label in row] for row in rows])
+        if not kappa.any():
+            return None
+        scaled = kappa / np.abs(kappa).max()
+        if np.abs(scaled - scaled.T).max() > 1e-12:
+            raise InputError(f"gradient = {shown(kappa.tolist())} is not symmetric. Make [p][q] equal to [q][p].")
+        if np.linalg.eigvalsh(scaled)[0] < -1e-12:
+            raise InputError(
+                f"gradient = {shown(kappa.tolist())} is not positive semi-definite, so ever finer stripes would have "
+                "ever less energy. Raise its diagonal."
+            )
+        return kappa / 2 + kappa.T / 2
+
+
+def _species(given: Any) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not names:
+        raise InputError(f"species must be a list of one or more names, such as ['rho', 'eta'], not {shown(given)}.")
+    return declare(names, "species")
+
+
+def _parameters(given: Any, species: tuple[str, ...]) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"parameters must give a number for each name, such as eps = 0.1, not {shown(given)}.")
+    parameters: dict[str, float] = {}
+    for name, value in zip(declare(given, "parameter", species), given.values(), strict=True):
+        parameters[name] = parse_number(value, f"parameters.{name}", parameters)
+    return parameters
