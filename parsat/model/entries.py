@@ -6,6 +6,7 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from tokenize import TokenError
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
@@ -43,18 +44,23 @@ def is_file(value: object) -> bool:
     return isinstance(value, os.PathLike) or isinstance(value, str) and value.lower().endswith(".npy")
 
 
+def open_array(path: str | os.PathLike[str], what: str) -> np.ndarray:
+    """Map a .npy file into memory. Pickled objects, which could run code, are refused."""
+    try:
+        return np.lib.format.open_memmap(os.fspath(path), mode="r")
+    except (OSError, ValueError, SyntaxError, TokenError) as error:
+        raise InputError(
+            f"{what} cannot be read from {os.fspath(path)!r}: {getattr(error, 'strerror', None) or error}. "
+            "Give the path of an array of numbers that numpy.save wrote."
+        ) from None
+
+
 def as_cells(value: Any, what: str, layer: tuple[int, int] | None = None) -> Cells | None:
     """Return an array or the name of a .npy file as Cells, and None for anything else."""
     if isinstance(value, Cells):
         return value
     if is_file(value):
-        try:
-            value = np.lib.format.open_memmap(value, mode="r")
-        except Exception as error:  # NumPy lets through whatever a damaged header provokes.
-            raise InputError(
-                f"{what} cannot be read from {os.fspath(value)!r}: {getattr(error, 'strerror', None) or error}. "
-                "Give the path of an array of numbers that numpy.save wrote."
-            ) from None
+        value = open_array(value, what)
     elif not (getattr(value, "shape", ()) and hasattr(value, "__getitem__")) or isinstance(value, sympy.MatrixBase):
         return None
     if np.dtype(getattr(value, "dtype", float)).kind not in "biuf":

@@ -19,9 +19,9 @@ _MEANINGS = {
 }
 _STORED = dict.fromkeys(["time", "diagnostics", "mask"], "a part of the stored run")
 _LETTERS = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma sigma tau upsilon"
-    " phi chi psi omega"
-).split()
+    *("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu", "nu"),
+    *("xi", "omicron", "pi", "rho", "sigma", "sigma", "tau", "upsilon", "phi", "chi", "psi", "omega"),
+)
 _GREEK = {0x3B1 + i: name for i, name in enumerate(_LETTERS)} | {0x391 + i: n.title() for i, n in enumerate(_LETTERS)}
 
 

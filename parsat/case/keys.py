@@ -1,0 +1,108 @@
+"""The tables and keys of a case file, and overrides of them."""
+
+from typing import Any
+
+from parsat.case.text import parse_toml
+from parsat.errors import InputError
+from parsat.model.names import shown, spelling, suggestion
+
+KEYS = {
+    "model": (
+        *("species", "entropy", "potential", "interaction", "saturation", "mobility", "source"),
+        *("gradient", "concave_entropy", "parameters"),
+    ),
+    "grid": ("x", "y", "z", "cells", "periodic", "mask"),
+    "initial": (),  # Its keys are the species.
+    "simulation": ("scheme", "order", "sampling", "walls", "time"),
+    "run": ("until", "dt", "output", "every", "tolerance", "resume", "overwrite", "wall_time", "steady"),
+}
+_HOMES = {key: table for table, keys in KEYS.items() for key in keys}
+
+
+def check_keys(tables: dict[str, Any]) -> None:
+    """Refuse any table or key that has no meaning, since to pass over it would run another case."""
+    for table, entries in tables.items():
+        if table not in KEYS:
+            raise InputError(f"{shown(table)} is not a table of a case file. {_home(table) or suggestion(table, KEYS)}")
+        if table == "initial":
+            continue
+        if not isinstance(entries, dict):
+            raise InputError(
+                f"{table} must be a table, not {shown(entries)}. Write [{table}] on a line above its keys."
+            )
+        for key in entries:
+            if key not in KEYS[table]:
+                hint = _home(key) or suggestion(key, KEYS[table])
+                if table == "model" and isinstance(entries[key], int | float):
+                    hint += " A name for a number goes under [model.parameters]."
+                raise InputError(f"[{table}] has the unknown key {shown(key)}. {hint}")
+    parameters = tables.get("model", {}).get("parameters")
+    for key in parameters if isinstance(parameters, dict) else ():
+        # A key of the model that is written below [model.parameters] lands in it, and the term would go missing.
+        if key in KEYS["model"]:
+            raise InputError(f"{key} stands under [model.parameters]. Move it up under [model], or rename it.")
+
+
+def _home(key: str) -> str:
+    if key == "parameters":
+        return "Write [model.parameters]."
+    return f"It belongs under [{_HOMES[key]}]." if key in _HOMES else ""
+
+
+def override(tables: dict[str, Any], setting: str) -> None:
+    """Apply NAME=VALUE, where NAME is a parameter, a key, a species or a dotted path."""
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not (name and equals and text):
+        raise InputError("it needs the form NAME=VALUE, such as eps=0.05 or grid.cells=128.")
+    *parents, key = path = _path(tables, [spelling(part) for part in name.split(".")])
+    for parent in parents:
+        tables = tables.setdefault(_as_written(tables, parent), {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{parent} is one value in the file, not a table. Set the whole of it.")
+    key = _as_written(tables, key)
+    if text.lower() == "none":
+        tables.pop(key, None)
+    elif path == ["run", "output"] and text[0] not in "\"'":
+        tables[key] = text  # A folder may well be called 0.10 or 2026-01-31.
+    else:
+        tables[key] = _value(text)
+
+
+def _as_written(table: dict[str, Any], name: str) -> str:
+    return next((key for key in table if spelling(key) == name), name)
+
+
+def _path(tables: dict[str, Any], parts: list[str]) -> list[str]:
+    model = tables.get("model", {})
+    parameters, species = model.get("parameters"), model.get("species", ["rho"])
+    parameters = [spelling(name) for name in parameters] if isinstance(parameters, dict) else []
+    species = [spelling(str(name)) for name in (species if isinstance(species, list) else [species])]
+    places = [
+        *([table] for table in KEYS),
+        *([table, key] for key, table in _HOMES.items()),
+        *(["model", "parameters", name] for name in parameters),
+        *(["initial", name] for name in species),
+    ]
+    if parts[0] in KEYS and len(parts) > 1:
+        found = [parts]
+    else:
+        found = [place + parts[1:] for place in places if place[-1] == parts[0]]
+    if len(found) > 1:
+        raise InputError(f"{parts[0]} is ambiguous. Write {' or '.join('.'.join(path) for path in found)}.")
+    if not found:
+        names = [*parameters, *species, *_HOMES]
+        raise InputError(f"{shown(parts[0])} is no parameter, species or key. {suggestion(parts[0], names)}")
+    if found[0][:2] == ["model", "parameters"] and len(found[0]) > 2 and found[0][2] not in parameters:
+        raise InputError(f"{shown(found[0][2])} is no parameter of the file. {suggestion(found[0][2], parameters)}")
+    return found[0]
+
+
+def _value(text: str) -> Any:
+    """Read a TOML value. Anything else is text, because the shell has taken the quotes off a formula."""
+    try:
+        parsed = parse_toml(f"value = {text}")
+    except InputError:
+        if text[0] in "[{":
+            raise InputError('it is not a TOML list or table. Write [64, 32] or \'["rho", "eta"]\'.') from None
+        return text
+    return parsed["value"] if len(parsed) == 1 and (text.isascii() or text[0] in "[{\"'“‘") else text

@@ -1,0 +1,160 @@
+"""Turns the tables of a case file into the arguments of Model, Grid, Simulation and run."""
+
+import datetime
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import parsat
+from parsat.case.keys import check_keys, override
+from parsat.case.text import read_toml
+from parsat.errors import InputError
+from parsat.model.entries import Entry, from_frame, is_file, open_array
+from parsat.model.formula import parse_number
+from parsat.model.model import Model
+from parsat.model.names import shown, spelling
+
+_NEEDED = {"grid.x": "x = [-1, 1]", "grid.cells": "cells = 128", "run.until": "until = 10, or steady = true"}
+
+
+def read_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> "Case":
+    """Read a case file, with NAME=VALUE overrides. Not collective."""
+    with _blaming(path):
+        tables = read_toml(Path(path))
+        check_keys(tables)
+    for setting in overrides:
+        with _blaming(f"--set {shown(setting)}"):
+            override(tables, setting)
+            check_keys(tables)
+    with _blaming(path):
+        return Case(Path(path), tables)
+
+
+@contextmanager
+def _blaming(place: object) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+class Case:
+    """A case whose formulas and settings have been read. `run_settings` go to `steady_state` if `steady`, else `run`."""
+
+    def __init__(self, path: Path, tables: dict[str, Any]) -> None:
+        self.path = path
+        terms = dict(tables.get("model", {}))
+        if "potential" in terms:
+            terms["potential"] = self._locate(terms["potential"])
+        self._model = Model(**terms)
+        self._grid, self._simulation, self.run_settings = (
+            {key: self._setting(key, value, f"{table}.{key}") for key, value in tables.get(table, {}).items()}
+            for table in ("grid", "simulation", "run")
+        )
+        self.steady: bool = self.run_settings.pop("steady", False)
+        for name, example in _NEEDED.items():
+            table, key = name.split(".")
+            if key not in tables.get(table, {}) and not (key == "until" and self.steady):
+                raise InputError(f"[{table}] needs {key}, such as {example}.")
+        self.initial = self._initial(tables.get("initial", {}))
+
+    def model(self) -> Model:
+        return self._model
+
+    def grid(self) -> "parsat.Grid":
+        """Collective."""
+        with _blaming(self.path):
+            return parsat.Grid(**self._grid)
+
+    def simulation(self) -> "parsat.Simulation":
+        """Collective."""
+        grid = self.grid()
+        with _blaming(self.path):
+            return parsat.Simulation(self._model, grid, self.initial, **self._simulation)
+
+    def _initial(self, given: Any) -> dict[str, Entry]:
+        species = self._model.species
+        if given == {}:
+            raise InputError(f'[initial] needs the data, such as {species[0]} = "exp(-r^2)", or from = "a run".')
+        stored = {}
+        if isinstance(given, dict):
+            given = dict(given)
+            origin, index = (None if key in species else given.pop(key, None) for key in ("from", "frame"))
+            if origin is not None or index is not None:
+                stored = self._stored(origin, index, set(species) - set(map(spelling, given)))
+        entries = self._model.per_species(self._locate(given), "initial", arrays=True)
+        return dict(zip(species, entries, strict=True)) | stored
+
+    def _stored(self, origin: Any, index: Any, names: set[str]) -> dict[str, Entry]:
+        """Return the species in `names` from a .npy file, or from a frame of a run."""
+        if origin is None or index is not None and is_file(origin):
+            raise InputError('initial.frame picks a frame of a stored run. Name its folder with from = "...".')
+        path, species = self._beside(_text(origin, "initial.from", '"results"')), self._model.species
+        if is_file(origin):
+            entries = self._model.per_species(path, "initial.from", arrays=True)
+            return {name: entry for name, entry in zip(species, entries, strict=True) if name in names}
+        with _blaming("initial.from"):
+            run = parsat.load(path)
+        number = -1 if index is None else self._whole(index, "initial.frame")
+        if not -len(run) <= number < len(run):
+            raise InputError(
+                f"initial.frame = {number}, but {path} has {len(run)} frames. The first is 0, the last -1."
+            )
+        return {name: from_frame(run.frame(number), name, "initial.from") for name in species if name in names}
+
+    def _locate(self, value: Any) -> Any:
+        """Make the paths of arrays relative to the case file, so that the two can be moved together."""
+        if isinstance(value, dict):
+            return {name: self._beside(share) if is_file(share) else share for name, share in value.items()}
+        if isinstance(value, list):
+            return [self._beside(share) if is_file(share) else share for share in value]
+        return self._beside(value) if is_file(value) else value
+
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / os.path.expanduser(name)
+
+    def _setting(self, key: str, value: Any, what: str) -> Any:
+        if key in ("x", "y", "z"):
+            if not isinstance(value, list) or len(value) != 2:
+                raise InputError(f"{what} = {shown(value)} must be [low, high]. Decimals take a point: [-1.5, 1.5].")
+            return tuple(self._number(end, what) for end in value)
+        if key == "cells" and isinstance(value, list):
+            return tuple(self._whole(count, what) for count in value)
+        if key in ("cells", "order"):
+            return self._whole(value, what)
+        if key == "dt" and isinstance(value, str) and value.strip().lower() == "auto":
+            return None
+        if key == "wall_time" and (isinstance(value, datetime.time) or isinstance(value, str) and ":" in value):
+            return str(value)
+        if key in ("time", "until", "dt", "every", "tolerance", "wall_time"):
+            return self._number(value, what)
+        if key in ("resume", "overwrite", "steady"):
+            if str(value).lower() not in ("true", "false"):
+                raise InputError(f"{what} = {shown(value)} must be true or false.")
+            return str(value).lower() == "true"
+        if key == "mask":
+            return open_array(self._beside(value), what) if is_file(value) else _text(value, what, '"r < 1"')
+        if key == "periodic":
+            return _text("".join(map(str, value)) if isinstance(value, list) else value, what, '"xy"')
+        if key == "output":
+            return os.path.expanduser(_text(value, what, '"results"'))
+        return value if key == "walls" else _text(value, what, '"implicit"' if key == "scheme" else '"centre"')
+
+    def _number(self, value: Any, what: str) -> float:
+        return parse_number(value, what, self._model.parameters)
+
+    def _whole(self, value: Any, what: str) -> int:
+        number = self._number(value, what)
+        if abs(number - round(number)) > 1e-9:
+            raise InputError(f"{what} = {shown(value)} must be a whole number, such as {max(1, round(number))}.")
+        return round(number)
+
+
+def _text(value: Any, what: str, example: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{what} = {shown(value)} must be text in quotes, such as {example}.")
+    if any(character < " " for character in value) and what == "run.output":
+        raise InputError(f"{what} = {shown(value)} holds a control character. Write paths with / in place of \\.")
+    return value
