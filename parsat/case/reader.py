@@ -41,7 +41,7 @@ def _blaming(place: object) -> Iterator[None]:
 
 
 class Case:
-    """A case whose formulas and settings have been read. `run_settings` go to `steady_state` if `steady`, else `run`."""
+    """A case that has been read and checked. `run_settings` go to `steady_state` if `steady`, else to `run`."""
 
     def __init__(self, path: Path, tables: dict[str, Any]) -> None:
         self.path = path
@@ -89,7 +89,7 @@ class Case:
 
     def _stored(self, origin: Any, index: Any, names: set[str]) -> dict[str, Entry]:
         """Return the species in `names` from a .npy file, or from a frame of a run."""
-        if origin is None or index is not None and is_file(origin):
+        if origin is None or (index is not None and is_file(origin)):
             raise InputError('initial.frame picks a frame of a stored run. Name its folder with from = "...".')
         path, species = self._beside(_text(origin, "initial.from", '"results"')), self._model.species
         if is_file(origin):
@@ -113,7 +113,7 @@ class Case:
         return self._beside(value) if is_file(value) else value
 
     def _beside(self, name: str) -> Path:
-        return self.path.parent / os.path.expanduser(name)
+        return self.path.parent / _path(name)
 
     def _setting(self, key: str, value: Any, what: str) -> Any:
         if key in ("x", "y", "z"):
@@ -126,7 +126,7 @@ class Case:
             return self._whole(value, what)
         if key == "dt" and isinstance(value, str) and value.strip().lower() == "auto":
             return None
-        if key == "wall_time" and (isinstance(value, datetime.time) or isinstance(value, str) and ":" in value):
+        if key == "wall_time" and (isinstance(value, datetime.time) or (isinstance(value, str) and ":" in value)):
             return str(value)
         if key in ("time", "until", "dt", "every", "tolerance", "wall_time"):
             return self._number(value, what)
@@ -139,7 +139,7 @@ class Case:
         if key == "periodic":
             return _text("".join(map(str, value)) if isinstance(value, list) else value, what, '"xy"')
         if key == "output":
-            return os.path.expanduser(_text(value, what, '"results"'))
+            return _path(_text(value, what, '"results"'))
         return value if key == "walls" else _text(value, what, '"implicit"' if key == "scheme" else '"centre"')
 
     def _number(self, value: Any, what: str) -> float:
@@ -155,6 +155,11 @@ class Case:
 def _text(value: Any, what: str, example: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{what} = {shown(value)} must be text in quotes, such as {example}.")
-    if any(character < " " for character in value) and what == "run.output":
-        raise InputError(f"{what} = {shown(value)} holds a control character. Write paths with / in place of \\.")
     return value
+
+
+def _path(name: str) -> str:
+    # In TOML, "runs\new" holds a line break.
+    if any(character < " " for character in name):
+        raise InputError(f"the path {shown(name)} holds a control character. Write paths with / in place of \\.")
+    return os.path.expanduser(name)  # noqa: PTH111  # Path's version raises for a name such as ~draft.

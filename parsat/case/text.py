@@ -18,7 +18,8 @@ _MARKS = {  # UTF-32 first, as its little-endian mark starts with that of UTF-16
 }
 _PIECE = re.compile(
     r"""(?P<comment>\#.*)
-    | (?P<string>\"{3}(?:\\[\s\S]|[^\\])*?(?:\"{3,5}|\\?\Z) | '{3}[\s\S]*?(?:'{3,5}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'?)
+    | (?P<string>\"{3}(?:\\[\s\S]|[^\\])*?(?:\"{3,5}|\\?\Z)
+        | '{3}[\s\S]*?(?:'{3,5}|\Z) | "(?:\\.|[^"\\\n])*"? | '[^'\n]*'?)
     | [“”„](?P<double>[^“”"\n]*)[“”"]? | [‘’](?P<single>[^‘’'\n]*)[‘’']?
     | (?P<word>[\w-]+) | (?P<space>[^\S\n]|[\u200b\ufeff]) | (?P<minus>[\u2010-\u2014\u2212])""",
     re.VERBOSE,

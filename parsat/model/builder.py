@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import sympy
 
 from parsat.model.evaluation import evaluate
-from parsat.model.functions import FUNCTIONS, absolute, constant, noise
+from parsat.model.functions import FUNCTIONS, constant, noise, raised
 from parsat.model.kernels import KERNELS
 from parsat.model.names import spelling, suggestion
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 30
 MAX_POWER = 1000
+MAX_FACTORS = 50  # The second derivative of a product grows as the cube of this.
 MAX_SIZE = 20_000
 
 
@@ -74,7 +75,7 @@ class Builder:
         _check_power(exponent)
         if base.is_Number and exponent.is_Number and not exponent.is_Integer:
             return self.number(float(evaluate(sympy.Pow(base, exponent, evaluate=False), {})))
-        return self.apply(sympy.Pow, base, exponent)
+        return self.apply(raised, base, exponent)
 
     def number(self, value: float) -> sympy.Expr:
         if not math.isfinite(value):
@@ -89,18 +90,18 @@ class Builder:
         return result
 
     def _tidy(self, expr: sympy.Expr) -> sympy.Expr:
-        """Undo what SymPy's own simplification brings in: huge integers, symbolic constants and its Abs."""
-        if expr in self._sizes or expr.is_Symbol or expr.is_Rational and max(abs(expr.p), expr.q) < 2**53:
+        """Undo what SymPy's own simplification brings in: huge integers and powers, and symbolic constants."""
+        if expr in self._sizes or expr.is_Symbol or (expr.is_Rational and max(abs(expr.p), expr.q) < 2**53):
             return expr
         if expr.is_Atom:
             return self.number(float(expr) if expr.is_extended_real else math.nan)
         args = tuple(self._tidy(arg) for arg in expr.args)
         if expr.is_Pow:
             _check_power(args[1])
+        if expr.is_Mul and len(args) > MAX_FACTORS:
+            raise Fault(f"it has a product of more than {MAX_FACTORS} factors, which is the limit. Simplify it.")
         if expr.func is not noise and all(arg.is_Number for arg in args):
             return self.number(float(evaluate(expr, {})))
-        if expr.func is sympy.Abs:
-            return absolute(*args)
         return expr if args == expr.args else expr.func(*args)
 
     def _size(self, expr: sympy.Expr) -> int:

@@ -1,17 +1,24 @@
 """Values and derivatives of formulas. Both walk the expression, so no code is generated or run."""
 
-from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
-from operator import add, mul
-from typing import Any
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, lru_cache, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
-from parsat.model.functions import RealFunction, absolute, choose
+from parsat.model.functions import RealFunction, choose
 
-_Program = Callable[[Mapping[str, Any]], Any]
-NATIVE = {sympy.exp: np.exp, sympy.log: np.log, sympy.sin: np.sin, sympy.cos: np.cos, sympy.Abs: np.abs}
+_NATIVE = {sympy.exp: np.exp, sympy.log: np.log, sympy.sin: np.sin, sympy.cos: np.cos}
+
+
+class _Step(NamedTuple):
+    """One operation, on the results of earlier steps. Those in `spent` are not needed again."""
+
+    operation: Callable[..., Any] | str  # Text names a variable.
+    inputs: list[int]
+    spent: list[int]
 
 
 def evaluate(expr: sympy.Expr, values: Mapping[sympy.Symbol, Any], **variables: Any) -> np.ndarray:
@@ -21,54 +28,65 @@ def evaluate(expr: sympy.Expr, values: Mapping[sympy.Symbol, Any], **variables: 
     """
     known = {symbol.name: value for symbol, value in values.items()} | variables
     known = {name: np.asarray(value, dtype=float) for name, value in known.items()}
-    program, needs = _compile(expr)
+    results: list[Any] = []
     with np.errstate(all="ignore"):
-        if "r" in needs and "r" not in known:
-            known["r"] = np.sqrt(sum(known[name] ** 2 for name in "xyz" if name in known))
-        result = program(known)
+        for operation, inputs, spent in _steps(expr):
+            if callable(operation):
+                results.append(operation(*(results[i] for i in inputs)))
+            elif operation == "r" and "r" not in known:
+                results.append(np.sqrt(sum(known[name] ** 2 for name in "xyz" if name in known)))
+            else:
+                results.append(known[operation])
+            for i in spent:
+                results[i] = None
     shape = np.broadcast_shapes(*{value.shape for value in known.values()})
-    return np.array(np.broadcast_to(result, shape), dtype=float)
+    return np.array(np.broadcast_to(results[-1], shape), dtype=float)
 
 
 @lru_cache(maxsize=4096)
-def _compile(expr: sympy.Expr) -> tuple[_Program, frozenset[str]]:
-    return _program(expr), frozenset(symbol.name for symbol in expr.free_symbols)
+def _steps(expr: sympy.Expr) -> list[_Step]:
+    """List the operations in order. A part that recurs, as many do in a derivative, is worked out once."""
+    steps: list[_Step] = []
+
+    def emit(operation: Callable[..., Any] | str, *inputs: int) -> int:
+        steps.append(_Step(operation, list(inputs), []))
+        return len(steps) - 1
+
+    def fold(operation: Callable[..., Any], parts: Sequence[sympy.Expr]) -> int:
+        return reduce(lambda total, part: emit(operation, total, visit(part)), parts[1:], visit(parts[0]))
+
+    @cache
+    def visit(part: sympy.Expr) -> int:
+        if part.is_Symbol:
+            return emit(part.name)
+        if part.is_Atom:
+            return emit(partial(np.float64, float(part) if part.is_extended_real else np.nan))
+        if part.is_Add or part.is_Pow:
+            return fold(np.add if part.is_Add else operator.pow, part.args)
+        if part.is_Mul:
+            above, under = _fraction(part)
+            product = fold(np.multiply, above)
+            return emit(np.divide, product, fold(np.multiply, under)) if under else product
+        return emit(part._imp_ if isinstance(part, RealFunction) else _NATIVE[part.func], *map(visit, part.args))
+
+    visit(expr)
+    for result, last in {result: i for i, step in enumerate(steps) for result in step.inputs}.items():
+        steps[last].spent.append(result)
+    return steps
 
 
-def _program(expr: sympy.Expr) -> _Program:
-    if expr.is_Symbol:
-        return lambda known: known[expr.name]
-    if expr.is_Atom:
-        number = np.float64(float(expr) if expr.is_extended_real else np.nan)
-        return lambda known: number
-    if expr.is_Mul:
-        return _quotient(expr)
-    parts = [_program(arg) for arg in expr.args]
-    if expr.is_Add:
-        return lambda known: reduce(add, (part(known) for part in parts))
-    if expr.is_Pow:
-        return lambda known: np.asarray(parts[0](known)) ** parts[1](known)
-    function = expr._imp_ if isinstance(expr, RealFunction) else NATIVE[expr.func]
-    return lambda known: function(*(part(known) for part in parts))
-
-
-def _quotient(product: sympy.Expr) -> _Program:
+def _fraction(product: sympy.Expr) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
     """SymPy holds a / b as a * b**-1, which rounds twice. Divide, so that sigma / alpha is exactly 1 at alpha."""
     above, under = [], []
     for factor in product.args:
         if factor.is_Rational and factor.q > 1:
-            above.append(_program(sympy.Integer(factor.p)))
-            under.append(_program(sympy.Integer(factor.q)))
+            above.append(sympy.Integer(factor.p))
+            under.append(sympy.Integer(factor.q))
         elif factor.is_Pow and factor.exp == -1:
-            under.append(_program(factor.base))
+            under.append(factor.base)
         else:
-            above.append(_program(factor))
-
-    def run(known: Mapping[str, Any]) -> Any:
-        result = reduce(mul, (part(known) for part in above)) if above else 1.0
-        return result / reduce(mul, (part(known) for part in under)) if under else result
-
-    return run
+            above.append(factor)
+    return above or [sympy.S.One], under
 
 
 @lru_cache(maxsize=4096)
@@ -94,6 +112,4 @@ def derivative(expr: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         return by_base + (expr * sympy.log(base) * slopes[1] if slopes[1] != 0 else 0)
     if expr.func == choose:
         return slopes[1] if slopes[1] == slopes[2] else choose(expr.args[0], *slopes[1:])
-    if expr.func == sympy.Abs:
-        expr = absolute(*expr.args)
     return sympy.Add(*(expr.fdiff(i + 1) * slope for i, slope in moving))

@@ -66,7 +66,7 @@ def _adopt(expr: sympy.Basic, builder: Builder, depth: int) -> sympy.Expr:
     """Rebuild a SymPy expression from allowed parts. Its symbols count by name, whatever their assumptions."""
     if depth > 3 * MAX_DEPTH:  # One bracket of text is up to three levels here: a sum of products of powers.
         raise Fault(f"it is nested more than {MAX_DEPTH} deep, which is the limit. Simplify it.")
-    if isinstance(expr, Slot) and expr in builder.names.values() or expr == DIMENSION and builder.kernels:
+    if (isinstance(expr, Slot) and expr in builder.names.values()) or (expr == DIMENSION and builder.kernels):
         return expr
     if expr.is_Symbol:
         return builder.name(expr.name)

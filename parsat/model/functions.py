@@ -78,6 +78,7 @@ same = _comparison("same", "==", np.equal)
 choose = _define(
     "choose", "(({1}) if ({0}) != 0 else ({2}))", _where, lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1))
 )
+held = _define("held", "({0})", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
 signum = _define("signum", "(1.0 * (({0}) > 0) - 1.0 * (({0}) < 0))", np.sign, lambda a: (0,))
 absolute = _define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
 minimum = _define("minimum", "min({0}, {1})", np.minimum, lambda a, b: (at_most(a, b), below(b, a)))
@@ -100,9 +101,28 @@ erf = _define(
     lambda a: (constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)),),
 )
 
+
+def exp(power: sympy.Expr) -> sympy.Expr:
+    # SymPy would turn exp(n log(3 x)) into 3**n x**n, however large n is.
+    return sympy.exp(held(power) if power.has(sympy.log) and power.func is not held else power)
+
+
+def raised(base: sympy.Expr, power: sympy.Expr) -> sympy.Expr:
+    """Return base**power, without SymPy's search for complex branches, whose cost is exponential in the nesting."""
+    if power.is_Integer:
+        return base**power
+    plain = base.is_Atom or isinstance(base, RealFunction) or (base.is_Add and base.is_real)
+    simple = power.func is held or all(term.as_coeff_Mul()[1].is_Atom for term in sympy.Add.make_args(power))
+    return (base if plain else held(base)) ** (power if simple else held(power))
+
+
+def sqrt(square: sympy.Expr) -> sympy.Expr:
+    return raised(square, sympy.S.Half)
+
+
 # What a formula may call: the number of arguments (None for two or more), and the function.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
-    **{f.__name__: (1, f) for f in (sympy.exp, sympy.log, sympy.sqrt, sympy.sin, sympy.cos, erf, noise)},
+    **{f.__name__: (1, f) for f in (exp, sympy.log, sqrt, sympy.sin, sympy.cos, erf, noise)},
     **{f.__name__: (1, f) for f in (tan, asin, acos, atan, sinh, cosh, tanh, asinh, acosh, atanh)},
     **{"arc" + f.__name__[1:]: (1, f) for f in (asin, acos, atan, asinh, acosh, atanh)},
     "ln": (1, sympy.log),

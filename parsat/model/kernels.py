@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import sympy
 
-from parsat.model.functions import DIMENSION, R, at_most, choose, constant, maximum, same
+from parsat.model.functions import DIMENSION, R, at_most, choose, constant, exp, maximum, raised, same
 
 _PI = constant(math.pi)
 # A cell centre that lies on the edge of a top hat is inside it, whichever way its distance was rounded.
@@ -18,17 +18,17 @@ def _by_dimension(line: sympy.Expr, plane: sympy.Expr, space: sympy.Expr) -> sym
 
 def gaussian(width: sympy.Expr) -> sympy.Expr:
     """The normal density with standard deviation `width`. Its integral is 1."""
-    return sympy.exp(-(R**2) / (2 * width**2)) / (2 * _PI * width**2) ** (DIMENSION / 2)
+    return exp(-(R**2) / (2 * width**2)) / raised(2 * _PI * width**2, DIMENSION / 2)
 
 
 def exponential(length: sympy.Expr) -> sympy.Expr:
     """exp(-r / length), scaled so that its integral is 1."""
-    return sympy.exp(-R / length) / (_by_dimension(2, 2 * _PI, 8 * _PI) * length**DIMENSION)
+    return exp(-R / length) / (_by_dimension(2, 2 * _PI, 8 * _PI) * raised(length, DIMENSION))
 
 
 def tophat(radius: sympy.Expr) -> sympy.Expr:
     """A constant potential within `radius`. Its integral is 1."""
-    return at_most(R, _EDGE * radius) / (_by_dimension(2, _PI, 4 * _PI / 3) * radius**DIMENSION)
+    return at_most(R, _EDGE * radius) / (_by_dimension(2, _PI, 4 * _PI / 3) * raised(radius, DIMENSION))
 
 
 def cone(radius: sympy.Expr) -> sympy.Expr:
@@ -38,7 +38,7 @@ def cone(radius: sympy.Expr) -> sympy.Expr:
 
 def morse(repulsion: sympy.Expr, near: sympy.Expr, attraction: sympy.Expr, far: sympy.Expr) -> sympy.Expr:
     """Repulsion with the range `near`, less attraction with the range `far`."""
-    return repulsion * sympy.exp(-R / near) - attraction * sympy.exp(-R / far)
+    return repulsion * exp(-R / near) - attraction * exp(-R / far)
 
 
 def newtonian() -> sympy.Expr:

@@ -8,20 +8,21 @@ import sympy
 
 from parsat.errors import InputError
 from parsat.model.evaluation import derivative, evaluate
-from parsat.model.functions import SIGMA, absolute
+from parsat.model.functions import SIGMA, absolute, held
 
 # Densities come in any unit, so the search covers sixty decades, in steps of 1%.
 _TOTALS = np.concatenate([[0.0], np.geomspace(1e-30, 1e30, 14_001)])
 _ROUND_OFF = 1e-14
 
 
+@np.errstate(all="ignore")
 def find_bound(psi: sympy.Expr, values: Mapping[sympy.Symbol, float], what: str) -> float:
     """Return the first positive zero of psi, or infinity. Up to there psi must be positive and must not rise."""
     start = float(evaluate(psi, values, sigma=0.0))
     if not 0 < start < math.inf:
         raise InputError(f"{what} is {start:g} at sigma = 0. It must be positive and finite there, as 1 - sigma is.")
     bound = min((_first_zero(factor, values) for factor in _factors(psi, values)), default=math.inf)
-    totals = _TOTALS if math.isinf(bound) else np.union1d(_TOTALS[_TOTALS < bound], np.linspace(0, bound, 2001)[:-1])
+    totals = _TOTALS if math.isinf(bound) else np.union1d(_TOTALS[bound > _TOTALS], np.linspace(0, bound, 2001)[:-1])
     heights = evaluate(psi, values, sigma=totals)
     rises = np.flatnonzero(heights > np.fmin.accumulate(heights) + 1e3 * _ROUND_OFF * start)
     if rises.size:
@@ -42,7 +43,7 @@ def _factors(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> Iterator
     """Yield the parts whose zeros are those of `expr`. They have simple zeros as a rule, and do not underflow."""
     if not expr.has(SIGMA) or expr.func is sympy.exp:
         return
-    if expr.is_Mul or expr.func is absolute:
+    if expr.is_Mul or expr.func in (absolute, held):
         for arg in expr.args:
             yield from _factors(arg, values)
     elif not expr.is_Pow:
