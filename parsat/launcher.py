@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 # For each kind of launcher, its variables for the task count and the task's number. The innermost comes first.
 _LAUNCHERS = (
@@ -26,6 +27,15 @@ def tasks() -> tuple[int, int, str]:
 def alone() -> bool:
     """Return whether this process was started without any launcher."""
     return not tasks()[2] and not any(name in os.environ for name in _OTHER_SIGNS)
+
+
+def cores() -> int:
+    """Return how many physical cores this process may use."""
+    try:
+        topologies = [Path(f"/sys/devices/system/cpu/cpu{cpu}/topology") for cpu in os.sched_getaffinity(0)]
+        return len({(topology / "thread_siblings_list").read_text() for topology in topologies})
+    except (AttributeError, OSError):  # Not Linux.
+        return os.cpu_count() or 1
 
 
 def split_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
