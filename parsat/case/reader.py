@@ -49,7 +49,7 @@ class Case:
         if "potential" in terms:
             terms["potential"] = self._locate(terms["potential"])
         self._model = Model(**terms)
-        self._grid, self._simulation, self.run_settings = (
+        self._grid, self.simulation_settings, self.run_settings = (
             {key: self._setting(key, value, f"{table}.{key}") for key, value in tables.get(table, {}).items()}
             for table in ("grid", "simulation", "run")
         )
@@ -72,7 +72,7 @@ class Case:
         """Collective."""
         grid = self.grid()
         with _blaming(self.path):
-            return parsat.Simulation(self._model, grid, self.initial, **self._simulation)
+            return parsat.Simulation(self._model, grid, self.initial, **self.simulation_settings)
 
     def _initial(self, given: Any) -> dict[str, Entry]:
         species = self._model.species

@@ -17,6 +17,13 @@ MAX_POWER = 1000
 MAX_FACTORS = 50  # The second derivative of a product grows as the cube of this.
 MAX_SIZE = 20_000
 
+_INSTEAD = {
+    **dict.fromkeys(["pow", "power"], "Write a^b for a power."),
+    **dict.fromkeys(["heaviside", "step", "indicator"], "Write a comparison, such as (x > 0), which is 0 or 1."),
+    **dict.fromkeys(["if", "ifelse", "piecewise"], "Write where(condition, a, b)."),
+    **dict.fromkeys(["rand", "random"], "Write noise(seed), which is uniform on (-1, 1)."),
+}
+
 
 class Fault(Exception):
     """What is wrong with a formula. The caller adds which formula it is."""
@@ -30,6 +37,7 @@ class Builder:
     others: Sequence[str] = ()
     noise: bool = False
     kernels: bool = False
+    values: Mapping[sympy.Symbol, float] = field(default_factory=dict)  # Of the parameters, for checks only.
     _sizes: dict[sympy.Expr, int] = field(default_factory=dict)
 
     def name(self, given: str) -> sympy.Expr:
@@ -52,18 +60,26 @@ class Builder:
         if name in self.names or name in self.others or name == "pi":
             raise Fault(f"{name} is not a function. For a product, write {name}*(...).")
         if name not in table:
-            raise Fault(f"the function {given[:80]!r} is unknown. {suggestion(name, table)}")
+            hint = _INSTEAD.get(name.lower()) or suggestion(name, table)
+            raise Fault(f"the function {given[:80]!r} is unknown. {hint}")
         count, function = table[name]
         if len(args) < 2 if count is None else len(args) != count:
             raise Fault(f"{name} takes {'2 or more' if count is None else count} argument(s), not {len(args)}.")
         if function is noise and not self.noise:
             raise Fault("noise can be used only in initial data, potentials and masks.")
+        if function is noise and not self._fixed(args[0]).is_integer():
+            raise Fault("the seed of noise must be a whole number, or a parameter that is one, as in noise(1).")
         if name in KERNELS:
             if not self.kernels:
                 raise Fault(f"{name} can be used only in interactions, initial data, potentials and masks.")
-            if any(length.is_Number and length <= 0 for length in (args[1::2] if name == "morse" else args)):
+            if any(self._fixed(length) <= 0 for length in (args[1::2] if name == "morse" else args)):
                 raise Fault(f"the lengths in {name} must be positive. Put a minus sign before it for attraction.")
         return self._pairwise(function, args) if count is None else self.apply(function, *args)
+
+    def _fixed(self, expr: sympy.Expr) -> float:
+        """Return the value of a formula of the parameters alone, and NaN for any other."""
+        fixed = expr.free_symbols <= set(self.values) and not expr.has(noise)
+        return float(evaluate(expr, self.values)) if fixed else math.nan
 
     def _pairwise(self, function: Callable[..., sympy.Expr], args: Sequence[sympy.Expr]) -> sympy.Expr:
         if len(args) == 1:

@@ -59,7 +59,8 @@ def parse_position(value: object, what: str, parameters: "Model | None" = None) 
     if is_function(value):
         return value
     names = POSITION | parameter_symbols(parameters.parameters if parameters else ())
-    return as_cells(value, what) or parse(value, what, Builder(names, ["t", "sigma"], noise=True, kernels=True))
+    builder = Builder(names, ["t", "sigma"], noise=True, kernels=True, values=parameters.values if parameters else {})
+    return as_cells(value, what) or parse(value, what, builder)
 
 
 def _adopt(expr: sympy.Basic, builder: Builder, depth: int) -> sympy.Expr:

@@ -107,6 +107,14 @@ def exp(power: sympy.Expr) -> sympy.Expr:
     return sympy.exp(held(power) if power.has(sympy.log) and power.func is not held else power)
 
 
+def _unsimplified(function: sympy.FunctionClass) -> Callable[[sympy.Expr], sympy.Expr]:
+    # SymPy's search for special values takes milliseconds a call, and can bring in complex numbers.
+    return lambda argument: function(argument, evaluate=False)
+
+
+log, sin, cos = map(_unsimplified, (sympy.log, sympy.sin, sympy.cos))
+
+
 def raised(base: sympy.Expr, power: sympy.Expr) -> sympy.Expr:
     """Return base**power, without SymPy's search for complex branches, whose cost is exponential in the nesting."""
     if power.is_Integer:
@@ -122,10 +130,15 @@ def sqrt(square: sympy.Expr) -> sympy.Expr:
 
 # What a formula may call: the number of arguments (None for two or more), and the function.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
-    **{f.__name__: (1, f) for f in (exp, sympy.log, sqrt, sympy.sin, sympy.cos, erf, noise)},
+    **{f.__name__: (1, f) for f in (exp, sqrt, erf, noise)},
     **{f.__name__: (1, f) for f in (tan, asin, acos, atan, sinh, cosh, tanh, asinh, acosh, atanh)},
     **{"arc" + f.__name__[1:]: (1, f) for f in (asin, acos, atan, asinh, acosh, atanh)},
-    "ln": (1, sympy.log),
+    "sin": (1, sin),
+    "cos": (1, cos),
+    "log": (1, log),
+    "ln": (1, log),
+    "log2": (1, lambda a: log(a) / constant(math.log(2))),
+    "log10": (1, lambda a: log(a) / constant(math.log(10))),
     "abs": (1, absolute),
     "sign": (1, signum),
     "min": (None, minimum),

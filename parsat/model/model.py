@@ -56,9 +56,8 @@ class Model:
         self.values: dict[sympy.Symbol, float] = {self._slots[name]: v for name, v in self.parameters.items()}
         self._densities = dict(zip(self.species, self.symbols, strict=True)) | {"sigma": SIGMA}
 
-        local = self._builder(self._densities)
-        self.entropy = parse(0 if entropy is None else entropy, "entropy", local)
-        self.concave_entropy = parse(0 if concave_entropy is None else concave_entropy, "concave_entropy", local)
+        self.entropy = self._entropy(entropy, "entropy")
+        self.concave_entropy = self._entropy(concave_entropy, "concave_entropy")
         self.potential = self.per_species(potential, "potential", time=True, arrays=True)
         self.interaction = None if interaction is None else self._interaction(interaction)
         self.saturation, self.bound = (None, math.inf) if saturation is None else self._saturation(saturation)
@@ -131,7 +130,12 @@ class Model:
         return caveats
 
     def _builder(self, names: Mapping[str, sympy.Expr], noise: bool = False, kernels: bool = False) -> Builder:
-        return Builder({**names, **self._slots}, [*POSITION, "t", *self._densities], noise, kernels)
+        return Builder({**names, **self._slots}, [*POSITION, "t", *self._densities], noise, kernels, self.values)
+
+    def _entropy(self, value: Any, what: str) -> sympy.Expr:
+        if isinstance(value, Mapping | list | tuple):
+            raise InputError(f"{what} = {shown(value)} must be one formula for all the species. Add up its parts.")
+        return parse(0 if value is None else value, what, self._builder(self._densities))
 
     def _interaction(self, value: Any) -> tuple[tuple[Entry, ...], ...] | None:
         builder = self._builder(POSITION, kernels=True)

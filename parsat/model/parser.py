@@ -15,14 +15,14 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u00d7\u00b7\u22c5\u2217\u2219", "*")
     | dict.fromkeys("\u00f7\u2215\u2044", "/")
     | dict.fromkeys("\u200b\u2060\ufeff", " ")
-    | {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "√": " sqrt "}
+    | {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "√": " sqrt ", "½": "(1/2)", "¼": "(1/4)", "¾": "(3/4)"}
 )
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)|\*\*|[<>=!]=|\S"
 )
 _HINTS = {
     "|": "Write abs(...) for an absolute value, and max(a, b) for either of two conditions.",
-    "=": "Write only the right-hand side, or == for a comparison.",
+    "\\": "Leave out LaTeX's backslashes, and write a/b for a fraction.",
     "%": "Write a percentage as a fraction, such as 0.05.",
     "or": "Write max(a, b) for either of two conditions.",
     "if": "Write where(condition, a, b).",
@@ -62,6 +62,8 @@ class _Parser:
     def formula(self) -> sympy.Expr:
         if not self.tokens:
             raise Fault("it is empty. Write 0 for nothing.")
+        if any(token[0] == "=" for token in self.tokens):  # Or H = rho^2 would be refused for the name H.
+            raise Fault("it holds a single '='. Write only the right-hand side, or == for a comparison.")
         result = self.comparison()
         if self.next:
             raise self.unexpected()
@@ -143,7 +145,7 @@ class _Parser:
         place = f"after {self.text[: token.start()].rstrip()[-20:]!r}" if before else "at the start"
         if token[0] in _HINTS:
             hint = _HINTS[token[0]]
-        elif token.lastgroup == "number" and before[-1:].isdigit():
+        elif (token.lastgroup == "number" or token[0][0] == "_") and before[-1:].isdigit():
             hint = "Write a number without spaces or separators, and a product with *."
         elif token.lastgroup or token[0] == "(":
             hint = f"A product needs a *, as in {before}*{token[0][:40]}."

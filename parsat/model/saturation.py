@@ -41,9 +41,14 @@ def find_bound(psi: sympy.Expr, values: Mapping[sympy.Symbol, float], what: str)
 
 def _factors(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> Iterator[sympy.Expr]:
     """Yield the parts whose zeros are those of `expr`. They have simple zeros as a rule, and do not underflow."""
-    if not expr.has(SIGMA) or expr.func is sympy.exp:
+    if not expr.has(SIGMA):
         return
-    if expr.is_Mul or expr.func in (absolute, held):
+    if expr.func is sympy.exp:  # It vanishes only at a pole of its argument, as exp(-1 / (1 - sigma)) does.
+        for term in sympy.Add.make_args(expr.args[0]):
+            for part in sympy.Mul.make_args(term):
+                if part.is_Pow and evaluate(part.exp, values, sigma=0.0) < 0:
+                    yield from _factors(part.base, values)
+    elif expr.is_Mul or expr.func in (absolute, held):
         for arg in expr.args:
             yield from _factors(arg, values)
     elif not expr.is_Pow:
@@ -69,7 +74,8 @@ def _first_zero(factor: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> flo
     if 0 < turn < crossing * (1 + 1e-6) and abs(height(turn)) <= _ROUND_OFF:
         before = math.nextafter(turn, 0)
         return before if slope(before) == 0 else turn
-    return crossing
+    # A sum that fades into round-off, as 1 - tanh(sigma) does, has no zero.
+    return math.inf if factor.is_Add and abs(height(0.9 * crossing)) < 100 * _ROUND_OFF else crossing
 
 
 def _first(holds: Callable[[np.ndarray], np.ndarray]) -> float:

@@ -49,7 +49,7 @@ def sample(
         if isinstance(entry, Cells):
             result[block] = read_cells(entry, grid, tuple(slice(int(i[0]), int(i[-1]) + 1) for i in indices))
             continue
-        formula, draws = _draw_noise(entry, grid, indices, values, what)
+        formula, draws = _draw_noise(entry, grid, indices, values)
         function = _function(formula, grid, {**values, **draws}, what, time)
         points = np.ix_(*(centre[part] for centre, part in zip(centres, block, strict=True)))
         with np.errstate(all="ignore"):
@@ -144,7 +144,7 @@ def _check_axes(expr: sympy.Expr, grid: Grid, what: str) -> None:
 
 
 def _draw_noise(
-    entry: Entry, grid: Grid, indices: Sequence[np.ndarray], values: Values, what: str
+    entry: Entry, grid: Grid, indices: Sequence[np.ndarray], values: Values
 ) -> tuple[Entry, dict[sympy.Symbol, np.ndarray]]:
     """Replace each noise(seed) with a symbol, and return those symbols' values on the cells."""
     if not isinstance(entry, sympy.Expr) or not _contents(entry)[1]:
@@ -152,10 +152,7 @@ def _draw_noise(
     cells = np.ravel_multi_index(np.ix_(*indices), grid.shape).astype(np.uint64)
     symbols, draws = {}, {}
     for i, call in enumerate(_contents(entry)[1]):
-        fixed = call.args[0].free_symbols <= set(values) and not call.args[0].has(noise)
-        seed = float(evaluate(call.args[0], values)) if fixed else math.nan
-        if not seed.is_integer():
-            raise InputError(f"In {what}, the seed of noise must be a whole number or a parameter that is one.")
+        seed = float(evaluate(call.args[0], values))
         symbols[call] = sympy.Symbol(f"noise{i}", real=True)
         # The cell's number is a counter for SplitMix64 (Steele, Lea and Flood, 2014), so no state is shared.
         stream = _mix(np.array([int(seed) % 2**64], dtype=np.uint64))
