@@ -1,0 +1,88 @@
+"""series.h5 and series.xdmf, through which other programs see a run. Both can be rebuilt from the rest of the folder."""
+
+import math
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from parsat.storage import layout, steps
+from parsat.storage.files import new_hdf5, replacing
+from parsat.storage.reader import RESUMABLE, Run
+from parsat.storage.xdmf import write_xdmf
+
+# HDF5 keeps open every file behind a virtual dataset that it has read from, and a process may often open only 1024.
+_MANY_FRAMES = 900
+_MOST_COPIED = 2**28  # Bytes.
+
+
+def write_index(folder: Path) -> None:
+    """Replace both files by ones that list every frame in the folder."""
+    run = Run(folder)
+    with replacing(folder / layout.SERIES) as partial, new_hdf5(partial) as file:
+        file.attrs.update(run._attributes())
+        _write_fields(file, run)
+        _write_diagnostics(file.create_group("diagnostics"), run)
+    with replacing(folder / layout.XDMF) as partial, partial.open("w", encoding="utf-8") as text:
+        write_xdmf(text, run)
+
+
+def _write_fields(file: h5py.File, run: Run) -> None:
+    time = _scale(file, "time", run.times)
+    axes = [_scale(file, name, centres) for name, centres in reversed(run.coordinates.items())]
+    size = 8 * len(run) * len(run.species) * math.prod(run.shape)
+    copy = run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED
+    for name in run.species:
+        if copy:
+            _copy_frames(file.create_dataset(name, (len(run), *run.shape), "<f8"), run, name)
+        else:
+            sources = [layout.frame_name(number) for number in run._numbers]
+            _link(file, name, sources, (len(run), *run.shape), np.array(np.nan, "<f8"))
+        _attach(file[name], [time, *axes])
+    if run.mask is not None:
+        _link(file, "mask", [layout.SETUP], run.shape, np.array(0, "i1"))
+        _attach(file["mask"], axes)
+
+
+def _copy_frames(series: h5py.Dataset, run: Run, name: str) -> None:
+    for index, frame in enumerate(run):
+        try:
+            series[index] = frame[name][...]
+        except ValueError:  # A damaged frame reads as it would through a link.
+            series[index] = np.nan
+
+
+def _link(file: h5py.File, name: str, sources: list[str], shape: tuple[int, ...], missing: np.ndarray) -> None:
+    """Make a virtual dataset whose first axis is shared out among the datasets of the same name in other files."""
+    part = (shape[0] // max(1, len(sources)), *shape[1:])
+    whole, source = h5py.h5s.create_simple(shape), h5py.h5s.create_simple(shape if name == "mask" else shape[1:])
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_fill_value(missing)
+    for index, path in enumerate(sources):
+        whole.select_hyperslab((index * part[0], *[0] * len(shape[1:])), (1,) * len(shape), block=part)
+        properties.set_virtual(whole, path.encode(), layout.dataset_name(name).encode(), source)
+    whole.select_all()
+    h5py.h5d.create(file.id, name.encode(), h5py.h5t.py_create(missing.dtype), whole, dcpl=properties).close()
+
+
+def _write_diagnostics(group: h5py.Group, run: Run) -> None:
+    step = group.create_dataset("step", (run._rows,), "<i8")
+    step.make_scale("step")
+    species = _scale(group, "species", np.array(run.species, dtype=h5py.string_dtype()))
+    for name, empty in steps.columns(np.empty(0, steps.row_type(len(run.species)))).items():
+        _attach(group.create_dataset(name, (run._rows, *empty.shape[1:]), empty.dtype), [step, species][: empty.ndim])
+    for start, block in run._blocks():
+        rows = slice(start, start + len(block))
+        for name, values in {"step": np.arange(rows.start, rows.stop), **steps.columns(block)}.items():
+            group[name][rows] = values
+
+
+def _scale(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
+    scale = group.create_dataset(name, data=values)
+    scale.make_scale(name)
+    return scale
+
+
+def _attach(dataset: h5py.Dataset, scales: list[h5py.Dataset]) -> None:
+    for dimension, scale in zip(dataset.dims, scales, strict=True):
+        dimension.attach_scale(scale)

@@ -1,0 +1,43 @@
+"""The names of the files in a run's folder, and the version of their format. See docs/file-format.md."""
+
+import os
+import re
+from pathlib import Path
+
+FORMAT_VERSION = 1
+
+SETUP = "setup.h5"
+STEPS = "steps.f64"
+FRAMES = "frames"
+CHECKPOINT = "checkpoint.h5"
+SERIES = "series.h5"
+XDMF = "series.xdmf"
+CLAIM = ".parsat-claim"
+PARTIAL = ".parsat-partial-"  # How the name of a file starts until it is whole.
+
+_FRAME = re.compile(r"([0-9]{6}|[1-9][0-9]{6,})\.h5")
+
+
+def frame_name(number: int) -> str:
+    """Return a frame's path within the folder."""
+    return f"{FRAMES}/{number:06d}.h5"
+
+
+def dataset_name(species: str) -> str:
+    """Return a species' name within a frame. It is ASCII, because anything else crashes VTK's XDMF reader."""
+    return species if species.isascii() else f"utf8-{species.encode().hex()}"
+
+
+def frame_numbers(folder: Path) -> list[int]:
+    """Return the numbers of the frames in a folder, in order."""
+    try:
+        names = os.listdir(folder / FRAMES)  # noqa: PTH208 (ten times faster than making a Path of each)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return sorted(int(match[1]) for match in map(_FRAME.fullmatch, names) if match)
+
+
+def own_files(folder: Path) -> list[str]:
+    """Return the files of a run that are present, in such an order that removing any first few leaves a valid run."""
+    frames = map(frame_name, reversed(frame_numbers(folder)))
+    return [name for name in (SERIES, XDMF, CHECKPOINT, *frames, STEPS, SETUP) if os.path.lexists(folder / name)]

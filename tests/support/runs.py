@@ -1,0 +1,46 @@
+"""Write a small run folder from arrays, with no solver and no MPI."""
+
+import json
+import math
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import parsat
+from parsat.storage import layout
+from parsat.storage.index import write_index
+from parsat.storage.reader import Record
+from parsat.storage.steps import StepLog
+
+
+def write_run(folder, times, fields, bounds, *, bound=math.inf, mask=None, status="finished", energy=None):
+    """Store `fields` = {species: array (time, [z,] [y,] x)} on `bounds` = {"x": (low, high), ...}; return the Run."""
+    folder = Path(folder)
+    (folder / layout.FRAMES).mkdir(parents=True)
+    data = np.array(list(fields.values()), dtype=float)
+    cells = data.shape[:1:-1]
+    spacings = [(high - low) / count for (low, high), count in zip(bounds.values(), cells, strict=True)]
+    grid = {**dict.fromkeys("xyz"), **bounds, "cells": cells, "periodic": "", "mask": None}
+    with h5py.File(folder / layout.SETUP, "w") as file:
+        file.attrs.update(format_version=layout.FORMAT_VERSION, parsat_version=parsat.__version__, bound=bound)
+        file.attrs.update(model=json.dumps({"species": list(fields)}), grid=json.dumps(grid), simulation="{}")
+        for (name, ends), count, spacing in zip(bounds.items(), cells, spacings, strict=True):
+            file[name] = ends[0] + spacing * (np.arange(count) + 0.5)
+            file[name].attrs["bounds"] = np.array(ends, dtype=float)
+        if mask is not None:
+            file["mask"] = np.asarray(mask, dtype="i1")
+    log = StepLog(folder / layout.STEPS, len(fields))
+    for index, time in enumerate(times):
+        state = data[:, index]
+        mass = state.reshape(len(fields), -1).sum(axis=1) * math.prod(spacings)
+        row = {"time": time, "dt": time - times[max(0, index - 1)], "dissipation": 0, "newton": 0, "krylov": 0}
+        row |= {"energy": math.exp(-index) if energy is None else energy[index], "mass": mass}
+        log.append(row | {"min": state.min(), "max_total": state.sum(axis=0).max(), "entered": 0, "reacted": 0})
+        log.flush(is_frame=True)
+        with h5py.File(folder / layout.frame_name(index), "w") as file:
+            ending = status if index == len(times) - 1 else "unfinished"
+            file.attrs.update(Record(float(time), index + 1, ending, "", {"until": float(times[-1])}, {}).attributes())
+            file.update(zip(fields, state, strict=True))
+    write_index(folder)
+    return parsat.load(folder)
