@@ -94,6 +94,7 @@ class Record:
 
     time: float
     rows: int  # Of diagnostics, up to and including this state.
+    frames: int  # Likewise.
     status: str
     reason: str
     settings: dict[str, Any]
@@ -104,11 +105,12 @@ class Record:
         with _opened(path) as file:
             stored = file.attrs
             texts = [json.loads(stored[name]) for name in ("settings", "memory")]
-            return cls(float(stored["time"]), int(stored["rows"]), str(stored["status"]), str(stored["reason"]), *texts)
+            counts = int(stored["rows"]), int(stored["frames"])
+            return cls(float(stored["time"]), *counts, str(stored["status"]), str(stored["reason"]), *texts)
 
     def attributes(self) -> dict[str, Any]:
         texts = {"settings": json.dumps(self.settings), "memory": json.dumps(self.memory)}
-        return {"time": self.time, "rows": self.rows, "status": self.status, "reason": self.reason, **texts}
+        return vars(self) | texts
 
 
 class Run:
@@ -180,7 +182,7 @@ class Run:
                 self._numbers.pop()
         self.times = np.array([times[number] for number in self._numbers])
         self.checkpoint: Frame | None = None
-        if checkpoint and self._record and self._record.rows <= checkpoint.rows <= rows:
+        if checkpoint and self._record and self._record.frames == checkpoint.frames and checkpoint.rows <= rows:
             if checkpoint.rows > self._record.rows:
                 self.checkpoint = self._state(checkpoint.time, layout.CHECKPOINT)
             self._record = checkpoint

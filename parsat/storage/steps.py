@@ -67,3 +67,6 @@ class StepLog:
             os.fsync(file.fileno())
         self._written = rows
         self._pending.clear()
+
+    def first_time(self) -> float:
+        return float(np.fromfile(self._path, self._kind, count=1)["time"][0])

@@ -40,7 +40,9 @@ def write_run(folder, times, fields, bounds, *, bound=math.inf, mask=None, statu
         log.flush(is_frame=True)
         with h5py.File(folder / layout.frame_name(index), "w") as file:
             ending = status if index == len(times) - 1 else "unfinished"
-            file.attrs.update(Record(float(time), index + 1, ending, "", {"until": float(times[-1])}, {}).attributes())
-            file.update(zip(fields, state, strict=True))
+            file.attrs.update(
+                Record(float(time), index + 1, index + 1, ending, "", {"until": float(times[-1])}, {}).attributes()
+            )
+            file.update(zip(map(layout.dataset_name, fields), state, strict=True))
     write_index(folder)
     return parsat.load(folder)

@@ -1,0 +1,211 @@
+"""Step, measure, store and stop: the loop behind `Simulation.run` and `Simulation.steady_state`."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import numpy as np
+
+from parsat.errors import Collapse, ParsatError, SolverError, Stopped
+from parsat.parallel import MPI, collectively
+from parsat.storage.writer import Resumed
+from parsat.timeloop import schedule, stopping
+from parsat.timeloop.progress import Progress
+from parsat.timeloop.recorder import Recorder
+from parsat.timeloop.report import Account
+from parsat.timeloop.settings import Settings
+from parsat.timeloop.stopping import Cause
+
+stopping.listen_early()
+
+
+def run(
+    simulation: Any,
+    until: float,
+    dt: float | None = None,
+    output: Any = None,
+    every: float | None = None,
+    tolerance: float | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    wall_time: Any = None,
+    callback: Any = None,
+    **others: Any,
+) -> None:
+    """Take a simulation to the time `until`. The arguments are those of `Settings`. Collective."""
+    others |= {"resume": resume, "overwrite": overwrite, "wall_time": wall_time, "callback": callback}
+    _Loop(simulation, until, steady=False, dt=dt, output=output, every=every, tolerance=tolerance, **others).go()
+
+
+def steady_state(
+    simulation: Any,
+    until: float | None = None,
+    threshold: float | None = None,
+    tolerance: float | None = None,
+    output: Any = None,
+    every: float | None = None,
+    **others: Any,
+) -> None:
+    """Follow the flow until the state stops changing, and raise SolverError if it does not. Collective."""
+    others |= {"threshold": threshold, "tolerance": tolerance, "output": output, "every": every}
+    _Loop(simulation, until, steady=True, **others).go()
+
+
+class _Loop:
+    def __init__(self, simulation: Any, until: float | None, **arguments: Any) -> None:
+        self._simulation, self._evolution, self._comm = simulation, simulation._evolution, simulation.grid.comm
+        with collectively(self._comm):
+            settings = self._settings = Settings(self._evolution.time, until, **arguments)
+        self._watch = stopping.Watch(settings.wall_time, resumable=settings.output is not None)
+        self._progress = Progress(shown=self._comm.rank == 0 and not settings.quiet)
+        self._recorder = Recorder(simulation, settings, self._progress.tell)
+
+    def go(self) -> None:
+        with stopping.listening():
+            try:
+                self._follow(self._recorder.open())
+            finally:  # Nothing collective here: the user's callback may have failed on this rank alone.
+                self._progress.end()
+                self._recorder.close()
+
+    def _follow(self, resumed: Resumed | None) -> None:
+        evolution, settings = self._evolution, self._settings
+        self._account = Account(evolution)
+        if self._is_done(resumed):
+            return
+        if not resumed:
+            self._store(frame=True)
+        origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
+        self._progress.tell(self._opening(resumed))
+        self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
+
+        clock = time.monotonic()
+        for at_frame in self._steps(origin, last_frame):
+            status = self._verdict()
+            if at_frame or status != "unfinished":
+                self._store(frame=True, status=status, reason=self._unsettled() if status == "unsettled" else "")
+            if settings.callback:
+                settings.callback(self._simulation)
+            if status != "unfinished":
+                self._end(status)
+                return
+            self._progress.update(evolution.row, evolution.steps, evolution.speed if settings.steady else 0.0)
+            # The first step may have had to compile, so it says little about the next.
+            self._attend(step_cost=time.monotonic() - clock if self._account.steps > 1 else 0.0)
+            clock = time.monotonic()
+
+    def _is_done(self, resumed: Resumed | None) -> bool:
+        """Deal with a run that has no step to take."""
+        now, settings = self._evolution.time, self._settings
+        if resumed and resumed.record.status == "settled" and settings.steady:
+            if resumed.record.settings.get("threshold") == settings.threshold:
+                self._recorder.refresh_index()
+                self._progress.tell(f'The run in "{settings.output}" has already settled, at t = {now:g}.')
+                return True
+        if now < settings.until:
+            return False
+        if not resumed or resumed.last_frame_time < now == settings.until:
+            self._store(frame=True, status="unsettled" if settings.steady else "finished")
+        self._recorder.refresh_index()
+        if settings.steady:
+            raise SolverError(f"The state has not settled by t = {now:g}. Give a later until than {settings.until:g}.")
+        if resumed:
+            self._progress.tell(f'The run in "{settings.output}" has already reached t = {now:g}.')
+        return True
+
+    def _steps(self, origin: float, last_frame: float) -> Iterator[bool]:
+        """Take each step and record its row, then yield whether it has ended at the time of a frame."""
+        evolution, settings = self._evolution, self._settings
+        for end in schedule.frame_times(origin, settings.every, evolution.time, settings.until):
+            fixed = None if settings.dt is None else schedule.step_times(last_frame, evolution.time, end, settings.dt)
+            while evolution.time < end:
+                try:
+                    if fixed:
+                        evolution.step_to(next(fixed))
+                    else:
+                        evolution.advance(end, settings.tolerance)
+                except ParsatError as error:
+                    self._fail(error)
+                self._recorder.append()
+                yield evolution.time >= end
+            last_frame = end
+
+    def _verdict(self) -> str:
+        evolution, settings = self._evolution, self._settings
+        if not settings.steady:
+            return "finished" if evolution.time >= settings.until else "unfinished"
+        if evolution.settled(settings.threshold):
+            return "settled"
+        exhausted = evolution.time >= settings.until or self._account.steps >= settings.max_steps
+        return "unsettled" if exhausted else "unfinished"
+
+    def _attend(self, step_cost: float) -> None:
+        """Stop, store a checkpoint or refresh the index if any rank calls for it. Clocks and signals differ by rank."""
+        calls = np.array([self._watch.cause(step_cost + self._recorder.cost), *self._recorder.due()], dtype="i")
+        self._comm.Allreduce(MPI.IN_PLACE, calls, op=MPI.MAX)
+        cause, checkpoint, index = calls.tolist()
+        if cause:
+            self._stop(Cause(cause))
+        if checkpoint:
+            self._store(frame=False)
+        if index:
+            with self._account.timing("output"):
+                self._recorder.refresh_index()
+
+    def _store(self, *, frame: bool, status: str = "unfinished", reason: str = "") -> None:
+        with self._account.timing("output"):
+            self._recorder.store(frame=frame, status=status, reason=reason)
+
+    def _stop(self, cause: Cause) -> NoReturn:
+        self._store(frame=False, status="stopped", reason=str(cause))
+        output = self._settings.output
+        sequel = (
+            f'Continue "{output}" with --resume or resume=True.' if output else "With no output, nothing is stored."
+        )
+        self._close(f"Stopped by {cause} at t = {self._evolution.time:g}. {sequel}")
+        if cause is Cause.SIGINT and stopping.is_interactive():
+            raise KeyboardInterrupt  # An exit would take the session with it.
+        raise Stopped
+
+    def _fail(self, error: ParsatError) -> NoReturn:
+        """Keep the last good state, then raise the error of a step."""
+        collapsed = isinstance(error, Collapse)
+        with suppress(ParsatError):  # If the disk is full as well, the step's error is still the one to report.
+            if collapsed:
+                self._recorder.append()
+            self._store(frame=collapsed, status="collapsed" if collapsed else "failed", reason=str(error))
+            self._recorder.refresh_index()
+        raise error
+
+    def _end(self, status: str) -> None:
+        now, output = self._evolution.time, self._settings.output
+        verb = {"finished": "Finished", "settled": "Settled", "unsettled": "Gave up"}[status]
+        self._close(f"{verb} at t = {now:g}." + (f' The results are in "{output}".' if output else ""))
+        if status == "unsettled":
+            raise SolverError(self._unsettled())
+
+    def _close(self, headline: str) -> None:
+        with self._account.timing("output"):
+            self._recorder.refresh_index()
+        self._progress.end()
+        self._progress.tell(f"{headline}\n{self._account.lines(self._comm)}")
+
+    def _unsettled(self) -> str:
+        evolution = self._evolution
+        limit = "until" if evolution.time >= self._settings.until else "max_steps"
+        return (
+            f"The state has not settled by t = {evolution.time:g}, after {self._account.steps} steps: it still changes "
+            f"by {evolution.speed:.2g} of its mass per unit of time. It may travel or oscillate for ever. "
+            f"If it is only slow, raise {limit} or threshold."
+        )
+
+    def _opening(self, resumed: Resumed | None) -> str:
+        settings, ranks = self._settings, self._comm.size
+        cells = " x ".join(map(str, reversed(self._simulation.grid.shape)))
+        goal = "a steady state" if settings.steady else f"{settings.until:g}"
+        steps = "error control" if settings.dt is None else f"dt = {settings.dt:g}"
+        return (
+            f"{'Resuming' if resumed else 'Running'} from t = {self._evolution.time:g} to {goal} with {steps}: "
+            f"{cells} cells on {ranks} rank{'s' * (ranks > 1)}."
+        )

@@ -1,0 +1,104 @@
+"""Show how a run is getting on: a bar on a terminal, and a plain line now and then in a log."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+FIRST_LINE = 2.0  # Seconds. The gap between lines then doubles, up to the longest.
+LONGEST_GAP = 300.0
+_REDRAW = 0.2
+_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun")
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    minutes = round(seconds / 60)
+    return f"{minutes} min" if minutes < 100 else f"{minutes // 60} h {minutes % 60:02d} min"
+
+
+def on_terminal() -> bool:
+    """Return whether a person sees standard error. Under mpiexec it is always a pipe, so look at mpiexec's own."""
+    if choice := os.environ.get("PARSAT_PROGRESS"):
+        return choice == "bar"
+    with suppress(OSError, AttributeError, ValueError):
+        if sys.stderr.isatty():
+            return True
+        parent = Path(f"/proc/{os.getppid()}")
+        if (parent / "comm").read_text().startswith(_LAUNCHERS):
+            return str((parent / "fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+    return False
+
+
+class Progress:
+    """All that a run prints. It is silent unless `shown`, which holds on one rank at most."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._bar: Any = None
+
+    def tell(self, text: str) -> None:
+        if self._shown:
+            with suppress(OSError, ValueError):  # A log that is closed or full must not end the run.
+                if self._bar is not None:
+                    self._bar.clear()
+                print(text.encode(errors="backslashreplace").decode(), flush=True)
+
+    def begin(self, origin: float, now: float, until: float | None) -> None:
+        """Start at the time `now` of a run from `origin`. Without `until`, its end cannot be foreseen."""
+        self._origin, self._until = origin, until
+        self._gap, self._next = FIRST_LINE, time.monotonic() + FIRST_LINE
+        self._marks: list[tuple[float, float]] = []  # Wall time and model time, for the recent pace.
+        if self._shown and on_terminal():
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0  # No thread of its own.
+            layout = "{desc}" if until is None else "{percentage:3.0f}%|{bar}| {desc}"
+            width = None if sys.stderr.isatty() else 79
+            self._bar = tqdm(total=1, initial=self._share(now), bar_format=layout, ncols=width, leave=False)
+            self._next = 0.0
+
+    def update(self, row: Mapping[str, Any], steps: int, speed: float) -> None:
+        if not self._shown:
+            return
+        clock, now = time.monotonic(), row["time"]
+        if not self._marks:  # From the end of the first step, which may have had to compile.
+            self._marks = [(clock, now)] * 2
+            return
+        if clock < self._next:
+            return
+        outlook = f"change {speed:.1e} per unit of time" if self._until is None else self._time_left(clock, now)
+        if self._bar is None:
+            place = f"t = {now:.6g}" + (f" of {self._until:g} ({self._share(now):.0%})" if self._until else "")
+            self.tell(f"{place}, step {steps}, dt {row['dt']:.3g}, energy {row['energy']:.8g}, {outlook}")
+            self._gap = min(2 * self._gap, LONGEST_GAP)
+            self._next = clock + self._gap
+        else:
+            self._bar.n = self._share(now)
+            with suppress(OSError, ValueError):
+                self._bar.set_description_str(f"t = {now:<7.5g} dt {row['dt']:<8.3g} {outlook}")
+            self._next = clock + _REDRAW
+
+    def _share(self, now: float) -> float:
+        return 0.0 if self._until is None else min(1.0, (now - self._origin) / (self._until - self._origin))
+
+    def _time_left(self, clock: float, now: float) -> str:
+        """Go by the later part of the run so far, since the steps grow longer and cheaper as it goes."""
+        assert self._until is not None
+        (began, _), *_, (latest, _) = self._marks
+        if clock - latest > (clock - began) / 3:
+            self._marks = [self._marks[0], self._marks[-1], (clock, now)]
+        then, was = self._marks[-2]
+        left = (self._until - now) * (clock - then) / (now - was) if now > was else math.inf
+        return f"about {duration(left)} left" if math.isfinite(left) else "time left unknown"
+
+    def end(self) -> None:
+        if self._bar is not None:
+            with suppress(OSError, ValueError):
+                self._bar.close()
+            self._bar = None
