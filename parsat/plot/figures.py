@@ -1,0 +1,162 @@
+"""The still pictures of a run: its state, its evolution and its diagnostics; and several runs side by side."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parsat.errors import InputError
+from parsat.plot.charts import Chart, curves
+from parsat.plot.sections import RunLike, Section, cuts, nearest_frame, open_run, read_section, spread_frames
+from parsat.plot.style import FORMATS, colours, new_figure, plain, save, styled, symbol
+from parsat.plot.views import (
+    Plane,
+    Profiles,
+    add_key,
+    outline_saturated,
+    overview,
+    panel_size,
+    ramp,
+    saturated_key,
+    scale_end,
+)
+from parsat.storage.reader import Run
+
+
+@styled()
+def plot(
+    run: RunLike,
+    output: str | os.PathLike | None = None,
+    *,
+    time: float | None = None,
+    through: Sequence[float] | None = None,
+    format: str = "png",  # noqa: A002 (as in Matplotlib)
+) -> list[Path]:
+    """Draw a run's state, evolution and diagnostics into the folder `output`, by default the run's own.
+
+    The state is the last frame, or the one nearest to `time`. A 3D run is sliced through the point `through`, by
+    default the middle of its box. `format` is "png", "pdf" or "svg". Returns the files written.
+    """
+    if format not in FORMATS:
+        raise InputError(f"format is {format!r}, but must be one of {', '.join(FORMATS)}.")
+    run = open_run(run)
+    folder = Path(run.folder if output is None else output)
+    index = nearest_frame(run, time)
+    state = StateFigure(run, through)
+    state.show(index)
+    name = "state" if time is None else f"state-t{run.times[index]:g}"
+    paths = [save(state.figure, folder / f"{name}.{format}")]
+    if len(run) > 1:
+        evolution = _space_time(run) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0])
+        paths.append(save(evolution, folder / f"evolution.{format}"))
+    return [*paths, curves(folder / f"diagnostics.{format}", *_diagnostics(run), columns=2)]
+
+
+@styled()
+def panels(
+    path: str | os.PathLike, frames: Mapping[str, RunLike | tuple[RunLike, float]], *, columns: int | None = None
+) -> Path:
+    """Draw frames side by side into the PNG, PDF or SVG file `path`, and return it.
+
+    `frames` maps each title to a run, for its last frame, or to `(run, time)`. Each panel has its own scale.
+    """
+    titled = []
+    for title, choice in frames.items():
+        source, time = choice if isinstance(choice, tuple) else (choice, None)
+        run = open_run(source)
+        titled.append((title, read_section(run, nearest_frame(run, time), cuts(run)[0])))
+    return save(_side_by_side(titled, columns), path)
+
+
+class StateFigure:
+    """One frame at a time: profiles in 1D; each species and their composite in 2D, and on three slices in 3D."""
+
+    def __init__(self, run: Run, through: Sequence[float] | None) -> None:
+        self.run = run
+        self.cuts = cuts(run, through)
+        sections = self.read(0)
+        several = len(run.species) > 1 and len(run.bounds) > 1
+        contents: list[int | None] = [*range(len(run.species)), None] if several else [None]
+        columns = len(contents) if several and len(sections) > 1 else None
+        size = (5.0, 3.0) if len(run.bounds) == 1 else panel_size(sections[0])
+        self.figure, axes = new_figure(len(sections) * len(contents), columns, size)
+        self.views: list[list[Profiles | Plane]] = [[] for _ in sections]
+        for k, ax in enumerate(axes):
+            row, species = k // len(contents), contents[k % len(contents)]
+            section = sections[row]
+            self.views[row].append(overview(ax, section) if species is None else Plane(ax, section, species))
+            name = ("all species" if species is None else section.species[species]) if several else ""
+            ax.set_title(plain(", ".join(filter(None, (name, section.place)))))
+        add_key(self.figure, [view.key for view in self.views[0]])
+
+    def read(self, index: int) -> list[Section]:
+        return [read_section(self.run, index, cut) for cut in self.cuts]
+
+    def show(self, index: int, peaks: np.ndarray | None = None) -> None:
+        """Show frame `index`, on scales that end at `peaks` or at the frame's own."""
+        sections = self.read(index)
+        if peaks is None:
+            peaks = np.max([section.peaks for section in sections], axis=0)
+        for section, views in zip(sections, self.views, strict=True):
+            for view in views:
+                view.show(section, peaks)
+        self.figure.suptitle(f"t = {self.run.times[index]:g}")
+
+
+def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None) -> Figure:
+    sizes = [panel_size(section) for _, section in titled]
+    figure, axes = new_figure(len(titled), columns, max(sizes, default=(0, 0)))
+    keys = []
+    for ax, (title, section) in zip(axes, titled, strict=True):
+        view = overview(ax, section)
+        view.show(section, section.peaks)
+        ax.set_title(plain(", ".join(filter(None, (title, section.place)))))
+        keys.append(view.key)
+    add_key(figure, keys)
+    return figure
+
+
+def _snapshots(run: Run, cut: dict[str, int]) -> Figure:
+    """Up to six frames, closer together at the start, where a gradient flow moves fastest."""
+    count = min(len(run), 6)
+    indices = np.arange(count) + ((len(run) - count) * np.linspace(0, 1, count) ** 3).round().astype(int)
+    titled = [(f"t = {run.times[index]:g}", read_section(run, index, cut)) for index in indices.tolist()]
+    return _side_by_side(titled, None)
+
+
+def _space_time(run: Run) -> Figure:
+    """Each species of a 1D run over x and t, with the saturated region outlined."""
+    indices = spread_frames(run, 400)
+    sections = [read_section(run, index, {}) for index in indices]
+    density = np.stack([section.density for section in sections], axis=1)
+    x, times = sections[0].centres()[0], run.times[indices]
+    x_edges = np.linspace(*run.bounds["x"], len(x) + 1)
+    time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    figure, axes = new_figure(len(run.species), None, (3.7, 2.8))
+    for ax, name, values, colour in zip(axes, sections[0].species, density, colours(len(density)), strict=True):
+        top = scale_end(np.nanmax(values, initial=0), run.bound)
+        mesh = ax.pcolormesh(x_edges, time_edges, values, cmap=ramp(colour), vmin=0, vmax=top, rasterized=True)
+        figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
+        outline_saturated(ax, x, times, density.sum(axis=0), run.bound)
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        ax.set(xlabel="x", ylabel="t", title=plain(name))
+    add_key(figure, [saturated_key(run.bound)])
+    return figure
+
+
+def _diagnostics(run: Run) -> list[Chart]:
+    rows = run.diagnostics
+    time, steps = rows["time"], rows["dt"][1:]
+    varied = steps.size > 0 and steps.max() > 10 * steps.min()
+    extremes = {"largest total σ": (time, rows["max_total"]), "smallest density": (time, rows["min"])}
+    bound = {"bound": (time[[0, -1]], [run.bound] * 2)} if math.isfinite(run.bound) else {}
+    masses = {symbol(name): (time, mass) for name, mass in zip(run.species, rows["mass"].T, strict=True)}
+    return [
+        Chart({"": (time, rows["energy"])}, x="t", y="energy"),
+        Chart(masses, x="t", y="mass"),
+        Chart(extremes, x="t", y="density", references=bound),
+        Chart({"": (time[1:], steps)}, x="t", y="time step", scale="semilog" if varied else "linear"),
+    ]

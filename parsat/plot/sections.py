@@ -1,0 +1,104 @@
+"""Reading from a run only what a picture can show: a line or a plane of one frame, thinned to the pixels."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parsat.errors import InputError
+from parsat.plot.style import symbol
+from parsat.storage.reader import Run, load
+
+RunLike = Run | str | os.PathLike
+
+_MOST_SAMPLES = {1: 8192, 2: 1024}  # Along one side of a line and of a plane.
+
+
+@dataclass(frozen=True)
+class Section:
+    """A line or a plane of one frame."""
+
+    species: tuple[str, ...]  # As they are printed.
+    bound: float
+    axes: dict[str, tuple[float, float]]  # The range of each axis, the horizontal one first.
+    density: np.ndarray  # Shape (species, [vertical,] horizontal); NaN outside the domain.
+    place: str  # Where a 3D run was cut, such as "z = 0.5"; otherwise empty.
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.density.sum(axis=0)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The largest value of each species, then of their total."""
+        return np.array([np.nanmax(values, initial=0) for values in (*self.density, self.total)])
+
+    def centres(self) -> list[np.ndarray]:
+        """Return the positions of the samples along each axis, the horizontal one first."""
+        counts = self.density.shape[:0:-1]
+        return [
+            low + (np.arange(count) + 0.5) * (high - low) / count
+            for (low, high), count in zip(self.axes.values(), counts, strict=True)
+        ]
+
+
+def open_run(run: RunLike) -> Run:
+    """Return the run, loading it if a folder was given."""
+    run = run if isinstance(run, Run) else load(run)
+    if len(run) == 0:
+        raise InputError(f'The run in "{run.folder}" has no frame yet. Try again once it has stored one.')
+    return run
+
+
+def nearest_frame(run: Run, time: float | None) -> int:
+    """Return the index of the frame nearest to `time`, or of the last one."""
+    if time is None:
+        return len(run) - 1
+    first, last = run.times[0], run.times[-1]
+    slack = 1e-5 * max(abs(first), abs(last))  # Times are printed, and so typed, to six digits.
+    if not first - slack <= time <= last + slack:
+        raise InputError(
+            f'The run in "{run.folder}" has no frame near t = {time:g}. Choose a time from {first:g} to {last:g}.'
+        )
+    return int(np.abs(run.times - time).argmin())
+
+
+def spread_frames(run: Run, most: int) -> list[int]:
+    """Return the indices of at most `most` evenly spread frames, the first and the last among them."""
+    return np.linspace(0, len(run) - 1, min(most, len(run))).round().astype(int).tolist()
+
+
+def cuts(run: Run, through: Sequence[float] | None = None) -> list[dict[str, int]]:
+    """Return the fixed cell indices of each section: three planes through a point in 3D, the whole grid otherwise."""
+    if len(run.bounds) < 3:
+        if through is not None:
+            raise InputError(
+                f"through places the slices of a 3D run, but this run is {len(run.bounds)}D. Leave it out."
+            )
+        return [{}]
+    point = [(low + high) / 2 for low, high in run.bounds.values()] if through is None else list(through)
+    if len(point) != 3 or not all(
+        low <= at <= high for at, (low, high) in zip(point, run.bounds.values(), strict=True)
+    ):
+        box = " x ".join(f"[{low:g}, {high:g}]" for low, high in run.bounds.values())
+        raise InputError(f"through is {tuple(point)}, but must be a point (x, y, z) in {box}.")
+    places = dict(zip("xyz", point, strict=True))
+    return [{name: int(np.abs(run.coordinates[name] - places[name]).argmin())} for name in "zyx"]
+
+
+def read_section(run: Run, index: int, cut: dict[str, int]) -> Section:
+    """Read one section of frame `index`, skipping cells where there are more than a picture can show."""
+    axes = {name: ends for name, ends in run.bounds.items() if name not in cut}
+    where: list[Any] = []
+    for name, centres in reversed(run.coordinates.items()):
+        stride = math.ceil(len(centres) / _MOST_SAMPLES[len(axes)])
+        where.append(cut.get(name, slice(stride // 2, None, stride)))
+    frame = run.frame(index)
+    density = np.array([frame[name][tuple(where)] for name in run.species])
+    if run.mask is not None:
+        density[:, ~run.mask[tuple(where)]] = np.nan
+    place = "".join(f"{name} = {run.coordinates[name][cell]:.3g}" for name, cell in cut.items())
+    return Section(tuple(map(symbol, run.species)), run.bound, axes, density, place)
