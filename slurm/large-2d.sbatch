@@ -1,0 +1,48 @@
+#!/bin/bash
+# A large 2D run that stores its state before the time limit, and requeues itself until it has finished.
+#     sbatch slurm/large-2d.sbatch [flags of drivers/adhesion.py]
+#SBATCH --job-name=parsat-large
+#SBATCH --output=%x-%j.log
+#SBATCH --open-mode=append
+#SBATCH --requeue
+# The warning must leave time for one step and one frame.
+#SBATCH --signal=B:USR1@300
+#
+# ---- Site settings: edit this block only ----------------------------------------------------------------------------
+##SBATCH --account=my-account
+##SBATCH --partition=my-partition
+#SBATCH --ntasks=256
+#SBATCH --mem-per-cpu=1G
+#SBATCH --time=12:00:00
+# module load openmpi petsc hdf5 fftw python
+venv=${PARSAT_VENV:-.venv}
+launcher=${PARSAT_LAUNCHER:-srun --mpi=pmix --kill-on-bad-exit=1} # Or mpiexec.
+results=${PARSAT_RESULTS:-runs}                                   # On a file system that all the nodes share.
+# ---- End of site settings -------------------------------------------------------------------------------------------
+
+set -u
+export PARSAT_PROGRESS=lines
+most_restarts=${PARSAT_RESTARTS:-20}
+restarts=${SLURM_RESTART_COUNT:-0}
+echo "Job $SLURM_JOB_ID, attempt $((restarts + 1)), on $SLURM_NTASKS ranks: $(date)"
+
+# Only this shell gets the warning, and it cannot act on it while a command is in the foreground.
+warned=no
+trap 'warned=yes; kill -USR1 "${job:-}" 2>/dev/null' USR1
+$launcher "$venv/bin/python" drivers/adhesion.py \
+    --cells 4096 --dt auto --every 1 --output "$results/$SLURM_JOB_NAME" --resume "$@" &
+job=$!
+while kill -0 "$job" 2>/dev/null; do wait "$job"; done # A signal cuts `wait` short.
+wait "$job"
+status=$?
+
+# 75 is a stored stop. 138 is death by the warning itself, during start-up or plotting, which loses nothing either.
+if [[ $warned == yes && ($status == 75 || $status == 138) ]]; then
+    if ((restarts < most_restarts)); then
+        echo "Requeueing."
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "Not requeueing after $restarts restarts. Submit the job again to go on."
+    fi
+fi
+exit "$status"
