@@ -14,7 +14,10 @@ KEYS = {
     "grid": ("x", "y", "z", "cells", "periodic", "mask"),
     "initial": (),  # Its keys are the species.
     "simulation": ("scheme", "order", "sampling", "walls", "time"),
-    "run": ("until", "dt", "output", "every", "tolerance", "resume", "overwrite", "wall_time", "steady"),
+    "run": (
+        *("until", "dt", "output", "every", "tolerance", "resume", "overwrite", "wall_time", "checkpoint_every"),
+        *("steady", "threshold", "max_steps", "quiet"),
+    ),
 }
 _HOMES = {key: table for table, keys in KEYS.items() for key in keys}
 
@@ -62,7 +65,7 @@ def override(tables: dict[str, Any], setting: str) -> None:
     key = _as_written(tables, key)
     if text.lower() == "none":
         tables.pop(key, None)
-    elif path == ["run", "output"] and text[0] not in "\"'":
+    elif path in (["run", "output"], ["initial", "from"]) and text[0] not in "\"'":
         tables[key] = text  # A folder may well be called 0.10 or 2026-01-31.
     else:
         tables[key] = _value(text)
@@ -81,7 +84,7 @@ def _path(tables: dict[str, Any], parts: list[str]) -> list[str]:
         *([table] for table in KEYS),
         *([table, key] for key, table in _HOMES.items()),
         *(["model", "parameters", name] for name in parameters),
-        *(["initial", name] for name in species),
+        *(["initial", name] for name in {*species, "from", "frame"}),
     ]
     if parts[0] in KEYS and len(parts) > 1:
         found = [parts]

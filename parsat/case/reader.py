@@ -11,12 +11,13 @@ import parsat
 from parsat.case.keys import check_keys, override
 from parsat.case.text import read_toml
 from parsat.errors import InputError
-from parsat.model.entries import Entry, from_frame, is_file, open_array
+from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file, open_array
 from parsat.model.formula import parse_number
 from parsat.model.model import Model
 from parsat.model.names import shown, spelling
 
 _NEEDED = {"grid.x": "x = [-1, 1]", "grid.cells": "cells = 128", "run.until": "until = 10, or steady = true"}
+_DURATIONS = ("wall_time", "checkpoint_every")
 
 
 def read_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> "Case":
@@ -58,6 +59,9 @@ class Case:
             table, key = name.split(".")
             if key not in tables.get(table, {}) and not (key == "until" and self.steady):
                 raise InputError(f"[{table}] needs {key}, such as {example}.")
+        for key in ("threshold", "max_steps"):
+            if key in self.run_settings and not self.steady:
+                raise InputError(f"run.{key} belongs to a search for a steady state. Add steady = true, or remove it.")
         self.initial = self._initial(tables.get("initial", {}))
 
     def model(self) -> Model:
@@ -74,7 +78,7 @@ class Case:
         with _blaming(self.path):
             return parsat.Simulation(self._model, grid, self.initial, **self.simulation_settings)
 
-    def _initial(self, given: Any) -> dict[str, Entry]:
+    def _initial(self, given: Any) -> dict[str, Any]:
         species = self._model.species
         if given == {}:
             raise InputError(f'[initial] needs the data, such as {species[0]} = "exp(-r^2)", or from = "a run".')
@@ -84,8 +88,11 @@ class Case:
             origin, index = (None if key in species else given.pop(key, None) for key in ("from", "frame"))
             if origin is not None or index is not None:
                 stored = self._stored(origin, index, set(species) - set(map(spelling, given)))
-        entries = self._model.per_species(self._locate(given), "initial", arrays=True)
-        return dict(zip(species, entries, strict=True)) | stored
+        given = self._locate(given)
+        entries = self._model.per_species(given, "initial", time=True, arrays=True)
+        # Formulas go on as they were written, for messages and for the run's record.
+        shares = zip(species, entries, by_species(given, species, "initial"), strict=True)
+        return {name: entry if isinstance(entry, Cells) else text for name, entry, (text, _) in shares} | stored
 
     def _stored(self, origin: Any, index: Any, names: set[str]) -> dict[str, Entry]:
         """Return the species in `names` from a .npy file, or from a frame of a run."""
@@ -122,15 +129,15 @@ class Case:
             return tuple(self._number(end, what) for end in value)
         if key == "cells" and isinstance(value, list):
             return tuple(self._whole(count, what) for count in value)
-        if key in ("cells", "order"):
+        if key in ("cells", "order", "max_steps"):
             return self._whole(value, what)
-        if key == "dt" and isinstance(value, str) and value.strip().lower() == "auto":
-            return None
-        if key == "wall_time" and (isinstance(value, datetime.time) or (isinstance(value, str) and ":" in value)):
+        if key == "dt":
+            return self._step(value, what)
+        if key in _DURATIONS and isinstance(value, datetime.time | str) and ":" in str(value):
             return str(value)
-        if key in ("time", "until", "dt", "every", "tolerance", "wall_time"):
+        if key in ("time", "until", "every", "tolerance", "threshold", *_DURATIONS):
             return self._number(value, what)
-        if key in ("resume", "overwrite", "steady"):
+        if key in ("resume", "overwrite", "steady", "quiet"):
             if str(value).lower() not in ("true", "false"):
                 raise InputError(f"{what} = {shown(value)} must be true or false.")
             return str(value).lower() == "true"
@@ -140,10 +147,20 @@ class Case:
             return _text("".join(map(str, value)) if isinstance(value, list) else value, what, '"xy"')
         if key == "output":
             return _path(_text(value, what, '"results"'))
-        return value if key == "walls" else _text(value, what, '"implicit"' if key == "scheme" else '"centre"')
+        if key == "walls":
+            return value
+        return spelling(_text(value, what, '"implicit"' if key == "scheme" else '"centre"')).lower()
 
     def _number(self, value: Any, what: str) -> float:
         return parse_number(value, what, self._model.parameters)
+
+    def _step(self, value: Any, what: str) -> float | None:
+        if isinstance(value, str) and spelling(value).lower() == "auto":
+            return None
+        try:
+            return self._number(value, what)
+        except InputError as error:
+            raise InputError(f'{error} For error-controlled steps, write dt = "auto".') from None
 
     def _whole(self, value: Any, what: str) -> int:
         number = self._number(value, what)

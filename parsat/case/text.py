@@ -88,6 +88,8 @@ def _cure(line: str, reason: str) -> str:
     key, equals, value = (part.strip() for part in line[:200].partition("#")[0].partition("="))
     if reason.startswith(("Cannot", "Duplicate")):
         return "It sets something for the second time. Keep one of the two."
+    if line.startswith("```"):
+        return "Take out the lines of backticks, which come from a pasted page."
     if "\\" in line:
         return "Write paths with / in place of \\."
     if re.search(r"(^|[={] *)[-+\u2212]?\d+,\d", value):

@@ -50,6 +50,8 @@ class Builder:
             raise Fault(f"{name} is a function. Write {name}({'' if name == 'newtonian' else '...'}).")
         if name in self.others:
             raise Fault(f"it cannot depend on {name}. It may use {', '.join([*self.names, 'pi'])}.")
+        if name.lower() == "none":
+            raise Fault(f"{given!r} is unknown. To do without a term, leave it out.")
         if name in ("e", "E"):
             raise Fault(f"{given!r} is unknown. Write exp(...) for a power of e, or add it to the parameters.")
         hint = suggestion(name, [*self.names, "pi"])
