@@ -1,0 +1,88 @@
+"""`parsat run` solves the case that the file and the flags describe, and ends with the right status."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import launch
+
+import parsat
+from parsat import InputError
+
+SMALL = ["porous-medium.toml", "--set", "cells=64", "--set", "every=1/4"]
+
+
+@pytest.fixture(autouse=True)
+def _case(command):
+    command("example", "porous-medium")
+
+
+def barenblatt_error(folder):
+    run = parsat.load(folder)
+    time, x = run.times[-1], run.coordinates["x"]
+    exact = time ** (-1 / 3) * (1 - x**2 * time ** (-2 / 3) / 12).clip(0)
+    return np.abs(run[-1]["rho"][...] - exact).sum() / exact.sum()
+
+
+def test_a_run_is_kept_extended_or_replaced_as_asked(command):
+    arguments = ["run", *SMALL, "--output", "my résultats"]
+    assert "parsat plot 'my résultats'" in command(*arguments, "--resume")
+    with pytest.raises(InputError, match="resume"):
+        command(*arguments)
+    command(*arguments, "--set", "until=3", "--set", "overwrite=true", "--resume")
+    np.testing.assert_array_equal(parsat.load("my résultats").times, np.arange(4, 13) / 4)
+    assert barenblatt_error("my résultats") < 0.025
+    with pytest.raises(InputError, match="parameters"):
+        command(*arguments, "--set", "m=3", "--resume")
+    command(*arguments, "--set", "m=3", "--overwrite")
+    assert parsat.load("my résultats").model["parameters"] == {"m": 3}
+
+
+def test_a_steady_case_with_no_output_is_stored_under_its_own_name(command):
+    Path("porous-medium.toml").rename("flat.toml")
+    changes = ["cells=16", "output=none", "until=none", "every=none", "dt=auto", "steady=true"]
+    command("run", "flat.toml", *(f"--set={change}" for change in changes))
+    run = parsat.load("flat")
+    assert run.status == "settled"
+    np.testing.assert_allclose(run[-1]["rho"][...], run[0]["rho"][...].mean(), rtol=1e-3)
+
+
+def test_a_dry_run_sizes_the_job_and_writes_nothing(command, tmp_path):
+    assert "64 ranks" in command("run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64")
+    with pytest.raises(InputError, match="wall_time"):
+        command("run", *SMALL, "--dry-run", "--wall-time", "soon")
+    assert [path.name for path in tmp_path.iterdir()] == ["porous-medium.toml"]
+
+
+def test_a_parallel_run_stops_with_75_and_resumes_with_petscs_options(tmp_path):
+    launch.run(launch.parsat("run", *SMALL, "--wall-time", "1e-6"), 2, status=75, cwd=tmp_path)
+    assert parsat.load("porous-medium").status == "stopped"
+    result = launch.run(launch.parsat("run", *SMALL, "--resume", "-ksp_type", "gmres", "-ksp_view"), 3, cwd=tmp_path)
+    assert "type: gmres" in result.stdout
+    assert result.stdout.count("parsat movie") == 1
+    assert barenblatt_error("porous-medium") < 0.025
+
+
+@pytest.mark.parametrize(("mistake", "message"), [("--resum", "--resume"), ("--set=entropy=2rho", "2*rho")])
+def test_bad_input_on_several_ranks_gets_one_message(tmp_path, mistake, message):
+    result = launch.run(launch.parsat("run", *SMALL, mistake), 2, status=2, cwd=tmp_path)
+    (line,) = result.stderr.splitlines()
+    assert message in line
+
+
+def test_the_manuals_examples_run(command):
+    commands, script = (
+        re.search(f"```{language}\n(.*?)```", (launch.ROOT / "docs" / page).read_text(), re.DOTALL)[1]
+        for page, language in {"command-line.md": "sh", "plots.md": "python"}.items()
+    )
+    for line in commands.splitlines():
+        command(*shlex.split(line)[1:])
+    command("run", "porous-medium.toml")
+    exec(script, {})
+    for name in ("cubic/movie.gif", "figures/front.gif"):
+        with Image.open(name) as gif:
+            assert gif.n_frames == 5
+    assert Path("figures/state.pdf").read_bytes().startswith(b"%PDF")
