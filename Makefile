@@ -20,7 +20,7 @@ MAKEFLAGS += --no-print-directory
 .PHONY: run test setup lint test-slow test-install
 .NOTPARALLEL:
 
-# Each run gets a new folder, so that none is lost. The ranks cannot see whether mpiexec writes to a terminal.
+# Each run gets a new folder, so that none is lost.
 run:
 	@$(MAKE) setup PARTS=
 	@folder=runs/adhesion; count=1; \

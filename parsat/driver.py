@@ -1,7 +1,6 @@
 """The command line that all drivers share, so that a driver holds only its model."""
 
 import argparse
-import math
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ from parsat import launcher
 from parsat.errors import InputError
 from parsat.model.formula import parse_number
 from parsat.parallel import MPI, collectively, say
+from parsat.timeloop.settings import Settings
 
 __all__ = ["Driver"]
 
@@ -106,22 +106,22 @@ class Driver(argparse.ArgumentParser):
         which flags override. `settings` go to `Simulation`.
         """
         options, folder = self.options, self.options.output / part
-        until, step, every = self._time("until", until), self._time("dt", dt), self._time("every", every)
+        times = {key: self._time(key, default) for key, default in {"until": until, "dt": dt, "every": every}.items()}
+        flags = {key: getattr(options, key) for key in ("tolerance", "resume", "overwrite", "wall_time")}
+        arguments = {**times, **flags, "output": folder}
+        if arguments["dt"] == "auto":
+            del arguments["dt"]
+        plan = Settings(settings.get("time", 0), steady=options.steady, **arguments)  # Refuses before the set-up.
         if part:
             say(grid.comm, f"{part}:")
         if options.dry_run:
             from parsat.footprint import summary
 
-            frames = None if options.steady else _frames(until - settings.get("time", 0), every)
-            say(grid.comm, summary(model, grid, frames, options.dry_run, settings.get("order", 1)))
+            say(grid.comm, summary(model, grid, plan.frames, options.dry_run, settings.get("order", 1)))
             return folder
 
         simulation = parsat.Simulation(model, grid, initial, **settings)
-        shared = {key: getattr(options, key) for key in ("tolerance", "resume", "overwrite", "wall_time")}
-        if options.steady:
-            simulation.steady_state(until=until, output=folder, every=every, **shared)
-        else:
-            simulation.run(until, dt=None if step == "auto" else step, output=folder, every=every, **shared)
+        (simulation.steady_state if options.steady else simulation.run)(**arguments)
         self.draw(_standard_pictures, folder)
         return folder
 
@@ -152,12 +152,6 @@ def _standard_pictures(folder: Path) -> list[Path]:
     from parsat.plot import plot  # Here, so that only one rank pays for Matplotlib.
 
     return plot(folder)
-
-
-def _frames(length: float, every: float | None) -> int:
-    if length < 0 or (every is not None and every <= 0):
-        raise InputError("--until must not come before the start, and --every must be above 0.")
-    return 2 if every is None else 1 + math.ceil(length / every - 1e-9)
 
 
 def _default(value: float | None) -> str:

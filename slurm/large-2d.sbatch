@@ -21,7 +21,6 @@ results=${PARSAT_RESULTS:-runs}                                   # On a file sy
 # ---- End of site settings -------------------------------------------------------------------------------------------
 
 set -u
-export PARSAT_PROGRESS=lines
 most_restarts=${PARSAT_RESTARTS:-20}
 restarts=${SLURM_RESTART_COUNT:-0}
 echo "Job $SLURM_JOB_ID, attempt $((restarts + 1)), on $SLURM_NTASKS ranks: $(date)"
@@ -36,8 +35,8 @@ while kill -0 "$job" 2>/dev/null; do wait "$job"; done # A signal cuts `wait` sh
 wait "$job"
 status=$?
 
-# 75 is a stored stop. 138 is death by the warning itself, during start-up or plotting, which loses nothing either.
-if [[ $warned == yes && ($status == 75 || $status == 138) ]]; then
+# 75 is a stored stop. 138 is death by the warning itself, during start-up, which loses nothing either.
+if [[ $status == 75 || ($status == 138 && $warned == yes) ]]; then
     if ((restarts < most_restarts)); then
         echo "Requeueing."
         scontrol requeue "$SLURM_JOB_ID"

@@ -21,7 +21,6 @@ results=${PARSAT_RESULTS:-runs}                                   # On a file sy
 # ---- End of site settings -------------------------------------------------------------------------------------------
 
 set -u
-export PARSAT_PROGRESS=lines
 values=("${@:3}")
 if ((${SLURM_ARRAY_TASK_ID:-$#} >= ${#values[@]})); then
     echo "Task ${SLURM_ARRAY_TASK_ID:-(none)} has no value among the ${#values[@]} given. For N values:" >&2
