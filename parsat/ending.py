@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import builtins
 import sys
 import time
 import traceback
@@ -54,6 +55,7 @@ def fail_together(world: MPI.Intracomm) -> None:
         raise Exit(code)
 
     sys.excepthook, sys.exit = hook, leave
+    vars(builtins).update(exit=leave, quit=leave)
 
 
 def _end(comm: MPI.Intracomm, status: int, message: str) -> int:

@@ -38,6 +38,7 @@ def test_an_exception_on_all_ranks_is_printed_once():
     [
         ("if comm.rank > 0: {}['lost']", 1, "KeyError: 'lost'"),
         ("if comm.rank == 2: sys.exit(7)", 7, "rank 2 of 3 ended with status 7"),
+        ("if comm.rank == 0: exit('no data')", 1, "no data"),
     ],
 )
 def test_a_failure_on_some_ranks_ends_the_job(failure, status, message):
