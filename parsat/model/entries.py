@@ -130,8 +130,11 @@ def description(value: Any) -> Any:
         return [description(share) for share in value]
     if is_function(value):
         return f"function {getattr(value, '__name__', type(value).__name__)} {_function_digest(value)}"
+    if is_frame(value):
+        return {name: description(value[name]) for name in value.species}
     cells = as_cells(value, "The array")
-    assert cells is not None
+    if cells is None:  # Whoever reads the value will refuse it.
+        return shown(value)
     digest = hashlib.sha256()
     rows = max(1, 2**18 // max(1, int(np.prod(cells.data.shape[1:]))))
     for start in range(0, cells.data.shape[0], rows):

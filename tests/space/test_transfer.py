@@ -55,6 +55,11 @@ def test_a_frame_gives_its_species_by_name(frame):
     assert (start({"a": frame, "c": frame["b"]}, grid, ("a", "c")) == stored).all()
 
 
+def test_a_frame_is_recorded_by_its_contents(frame):
+    arrays = dict(zip("ab", np.asarray(frame), strict=True))
+    assert Model(["a", "b"], potential=frame).describe() == Model(["a", "b"], potential=arrays).describe()
+
+
 @pytest.mark.parametrize(
     ("grid", "species", "message"),
     [
