@@ -146,8 +146,8 @@ def _function_digest(function: Callable[..., Any]) -> str:
     """Digest the source and the numbers it refers to. Byte code would change with Python's version."""
     try:
         scope = inspect.getclosurevars(function)
-        used = {**scope.globals, **scope.nonlocals, **dict(enumerate(function.__defaults__ or ()))}
-        constants = [(str(name), float(value)) for name, value in used.items() if isinstance(value, numbers.Real)]
+        used = [*scope.globals.items(), *scope.nonlocals.items(), *enumerate(function.__defaults__ or ())]
+        constants = [(str(name), float(value)) for name, value in used if isinstance(value, numbers.Real)]
         text = "".join(inspect.getsource(function).split()) + repr(sorted(constants))
     except (OSError, TypeError, ValueError):
         return "without source"

@@ -10,7 +10,7 @@ import sympy
 
 from parsat.model.functions import RealFunction, choose
 
-_NATIVE = {sympy.exp: np.exp, sympy.log: np.log, sympy.sin: np.sin, sympy.cos: np.cos}
+_NATIVE: dict[Any, np.ufunc] = {sympy.exp: np.exp, sympy.log: np.log, sympy.sin: np.sin, sympy.cos: np.cos}
 
 
 class _Step(NamedTuple):

@@ -75,7 +75,7 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 below = _comparison("below", "<", np.less)
 at_most = _comparison("at_most", "<=", np.less_equal)
 same = _comparison("same", "==", np.equal)
-choose = _define(
+choose: Any = _define(
     "choose", "(({1}) if ({0}) != 0 else ({2}))", _where, lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1))
 )
 held = _define("held", "({0})", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
@@ -83,14 +83,14 @@ signum = _define("signum", "(1.0 * (({0}) > 0) - 1.0 * (({0}) < 0))", np.sign, l
 absolute = _define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
 minimum = _define("minimum", "min({0}, {1})", np.minimum, lambda a, b: (at_most(a, b), below(b, a)))
 maximum = _define("maximum", "max({0}, {1})", np.maximum, lambda a, b: (at_most(b, a), below(a, b)))
-tan = _define("tan", "math.tan", np.tan, lambda a: (1 + tan(a) ** 2,))
+tan: Any = _define("tan", "math.tan", np.tan, lambda a: (1 + tan(a) ** 2,))
 asin = _define("asin", "math.asin", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
 acos = _define("acos", "math.acos", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
 atan = _define("atan", "math.atan", np.arctan, lambda a: (1 / (1 + a**2),))
 angle = _define("angle", "(math.atan2({0}, {1}))", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
-sinh = _define("sinh", "math.sinh", np.sinh, lambda a: (cosh(a),))
-cosh = _define("cosh", "math.cosh", np.cosh, lambda a: (sinh(a),))
-tanh = _define("tanh", "math.tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,))
+sinh: Any = _define("sinh", "math.sinh", np.sinh, lambda a: (cosh(a),))
+cosh: Any = _define("cosh", "math.cosh", np.cosh, lambda a: (sinh(a),))
+tanh: Any = _define("tanh", "math.tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,))
 asinh = _define("asinh", "math.asinh", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
 acosh = _define("acosh", "math.acosh", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
 atanh = _define("atanh", "math.atanh", np.arctanh, lambda a: (1 / (1 - a**2),))

@@ -60,6 +60,7 @@ class Model:
         self.concave_entropy = self._entropy(concave_entropy, "concave_entropy")
         self.potential = self.per_species(potential, "potential", time=True, arrays=True)
         self.interaction = None if interaction is None else self._interaction(interaction)
+        self.saturation: sympy.Expr | None
         self.saturation, self.bound = (None, math.inf) if saturation is None else self._saturation(saturation)
         self.mobility = None if mobility is None else self._mobility(mobility)
         self.gradient = None if gradient is None else self._gradient(gradient)
