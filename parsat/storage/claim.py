@@ -14,7 +14,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -65,7 +65,7 @@ class Claim:
     def release(self) -> None:
         self._released.set()
         self._heart.join()
-        with suppress(OSError), self._file:
+        with suppress(OSError), closing(self._file):
             if self._is_ours():
                 discard(self._path)
 
@@ -89,7 +89,7 @@ class Claim:
             return
         with file:
             first, start, told = file.read(), time.monotonic(), False
-            host, process, *_ = [*first.decode(errors="replace").split(), "", ""]
+            host, process = (first + b" ? ?").decode(errors="replace").split()[:2]
             ancient = time.time() - os.fstat(file.fileno()).st_mtime > _ANCIENT
             while self._is_still(file):
                 free, waited = _lock(file), time.monotonic() - start

@@ -1,4 +1,4 @@
-"""series.h5 and series.xdmf, through which other programs see a run. Both can be rebuilt from the rest of the folder."""
+"""series.h5 and series.xdmf, through which other programs see a run. Both are built from the rest of the folder."""
 
 import math
 from pathlib import Path

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -103,14 +103,12 @@ class Record:
     @classmethod
     def read(cls, path: Path) -> "Record":
         with _opened(path) as file:
-            stored = file.attrs
-            texts = [json.loads(stored[name]) for name in ("settings", "memory")]
-            counts = int(stored["rows"]), int(stored["frames"])
-            return cls(float(stored["time"]), *counts, str(stored["status"]), str(stored["reason"]), *texts)
+            stored = json.loads(file.attrs["record"])
+            return cls(float(file.attrs["time"]), *(stored[part.name] for part in fields(cls)[1:]))
 
     def attributes(self) -> dict[str, Any]:
-        texts = {"settings": json.dumps(self.settings), "memory": json.dumps(self.memory)}
-        return vars(self) | texts
+        rest = dict(vars(self))
+        return {"time": rest.pop("time"), "record": json.dumps(rest)}
 
 
 class Run:
@@ -128,8 +126,9 @@ class Run:
         self._find_frames(present, checkpoint)
 
     def _read_setup(self) -> None:
+        with suppress(OSError, KeyError), h5py.File(self._home / layout.SERIES, "r") as file:
+            self._checked_version(file)  # First, since a later format may lay the rest out in another way.
         if not os.path.exists(self._home / layout.SETUP):  # noqa: PTH110 (Path.exists can raise)
-            self._check_series_version()
             found = f"it has no {layout.SETUP}" if os.path.isdir(self._home) else "there is no such folder"  # noqa: PTH112
             raise InputError(f'"{self.folder}" holds no run: {found}. Give the whole folder that a run has written.')
         with _opened(self._home / layout.SETUP) as file:
@@ -147,11 +146,6 @@ class Run:
             self.shape = tuple(len(self.coordinates[name]) for name in reversed(axes))
             masked = "mask" in file
         self.mask = Field(self._home / layout.SETUP, "mask", self.shape, np.dtype(bool)) if masked else None
-
-    def _check_series_version(self) -> None:
-        """Name the version as the cause, should a later format lay its folder out in another way."""
-        with suppress(OSError, KeyError), h5py.File(self._home / layout.SERIES, "r") as file:
-            self._checked_version(file)
 
     def _checked_version(self, file: h5py.File) -> int:
         version = int(file.attrs["format_version"])

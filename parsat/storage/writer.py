@@ -97,8 +97,7 @@ class Writer:
     def read(self, state: Frame) -> np.ndarray:
         """Return this rank's block of a stored state, with the species last."""
         with collectively(self._comm):
-            block = np.stack([state[name][tuple(self._grid.box)] for name in self._species], axis=-1)
-        return block
+            return np.stack([state[name][tuple(self._grid.box)] for name in self._species], axis=-1)
 
     def begin(self, bound: float, inside: np.ndarray | None) -> None:
         """Store what never changes: the description, the coordinates and the mask."""

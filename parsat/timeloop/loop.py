@@ -98,11 +98,11 @@ class _Loop:
     def _is_done(self, resumed: Resumed | None) -> bool:
         """Deal with a run that has no step to take."""
         now, settings = self._evolution.time, self._settings
-        if resumed and resumed.record.status == "settled" and settings.steady:
-            if resumed.record.settings.get("threshold") == settings.threshold:
-                self._recorder.refresh_index()
-                self._progress.tell(f'The run in "{settings.output}" has already settled, at t = {now:g}.')
-                return True
+        settled = resumed and resumed.record.status == "settled" and settings.steady
+        if settled and resumed and resumed.record.settings["threshold"] == settings.threshold:
+            self._recorder.refresh_index()
+            self._progress.tell(f'The run in "{settings.output}" has already settled, at t = {now:g}.')
+            return True
         if now < settings.until:
             return False
         if not resumed or resumed.last_frame_time < now == settings.until:

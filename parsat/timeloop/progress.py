@@ -74,7 +74,7 @@ class Progress:
             return
         outlook = f"change {speed:.1e} per unit of time" if self._until is None else self._time_left(clock, now)
         if self._bar is None:
-            place = f"t = {now:.6g}" + (f" of {self._until:g} ({self._share(now):.0%})" if self._until else "")
+            place = f"t = {now:.6g}" + ("" if self._until is None else f" of {self._until:g} ({self._share(now):.0%})")
             self.tell(f"{place}, step {steps}, dt {row['dt']:.3g}, energy {row['energy']:.8g}, {outlook}")
             self._gap = min(2 * self._gap, LONGEST_GAP)
             self._next = clock + self._gap

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from types import FrameType
+from typing import Any
 
 _SLURM_MARGIN = 30.0  # Seconds, for the job to end tidily.
 
@@ -39,6 +40,13 @@ def _note(number: int, _frame: FrameType | None) -> None:
     _received.add(cause)
 
 
+def _listen(number: int) -> Any:
+    """Install the handler, and return the one before it."""
+    previous = signal.signal(number, _note)
+    signal.siginterrupt(number, False)  # A write that the signal interrupts must carry on, not fail.
+    return previous
+
+
 def _can_listen() -> bool:
     return threading.current_thread() is threading.main_thread()
 
@@ -46,14 +54,14 @@ def _can_listen() -> bool:
 def listen_early() -> None:
     """Keep a SIGUSR1 that comes during the set-up, or between two runs, for the next run. It would kill the job."""
     if _can_listen() and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
-        signal.signal(signal.SIGUSR1, _note)
+        _listen(signal.SIGUSR1)
 
 
 @contextmanager
 def listening() -> Iterator[None]:
     """Turn the signals into requests to stop, and put the earlier handlers back afterwards."""
     numbers = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT) if _can_listen() else ()
-    previous = {number: signal.signal(number, _note) for number in numbers}
+    previous = {number: _listen(number) for number in numbers}
     try:
         yield
     except BaseException:

@@ -46,3 +46,19 @@ def write_run(folder, times, fields, bounds, *, bound=math.inf, mask=None, statu
             file.update(zip(map(layout.dataset_name, fields), state, strict=True))
     write_index(folder)
     return parsat.load(folder)
+
+
+def assert_same_run(folder, reference, tolerance=1e-12):
+    """Check that two folders hold the same frames and rows, as series.h5 shows them."""
+    with h5py.File(Path(folder, "series.h5")) as file, h5py.File(Path(reference, "series.h5")) as wanted:
+        np.testing.assert_array_equal(file["time"], wanted["time"])
+        rows = [f"diagnostics/{name}" for name in ("time", "dt", "energy", "mass", "entered", "reacted")]
+        for name in [*json.loads(wanted.attrs["model"])["species"], *rows]:
+            assert file[name].shape == wanted[name].shape, name
+            scale = max(1.0, np.abs(wanted[name]).max())
+            np.testing.assert_allclose(file[name], wanted[name], 0, tolerance * scale, equal_nan=False, err_msg=name)
+
+
+def contents(folder):
+    """Return the bytes of every file in a folder, by path."""
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
