@@ -1,5 +1,6 @@
 """series.h5 and series.xdmf, through which other programs see a run. Both are built from the rest of the folder."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -14,6 +15,10 @@ from parsat.storage.xdmf import write_xdmf
 # HDF5 keeps open every file behind a virtual dataset that it has read from, and a process may often open only 1024.
 _MANY_FRAMES = 900
 _MOST_COPIED = 2**28  # Bytes.
+_GROUP = 200  # Frames.
+_NAN = np.array(np.nan, "<f8")
+
+Source = tuple[str, tuple[int, ...]]  # A file, and the shape of the dataset in it.
 
 
 def write_index(folder: Path) -> None:
@@ -32,15 +37,15 @@ def _write_fields(file: h5py.File, run: Run) -> None:
     axes = [_scale(file, name, centres) for name, centres in reversed(run.coordinates.items())]
     size = 8 * len(run) * len(run.species) * math.prod(run.shape)
     copy = run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED
+    sources = _sources(run)
     for name in run.species:
         if copy:
             _copy_frames(file.create_dataset(name, (len(run), *run.shape), "<f8"), run, name)
         else:
-            sources = [layout.frame_name(number) for number in run._numbers]
-            _link(file, name, sources, (len(run), *run.shape), np.array(np.nan, "<f8"))
+            _link(file, name, sources, (len(run), *run.shape), _NAN)
         _attach(file[name], [time, *axes])
     if run.mask is not None:
-        _link(file, "mask", [layout.SETUP], run.shape, np.array(0, "i1"))
+        _link(file, "mask", [(layout.SETUP, run.shape)], run.shape, np.array(0, "i1"))
         _attach(file["mask"], axes)
 
 
@@ -52,15 +57,38 @@ def _copy_frames(series: h5py.Dataset, run: Run, name: str) -> None:
             series[index] = np.nan
 
 
-def _link(file: h5py.File, name: str, sources: list[str], shape: tuple[int, ...], missing: np.ndarray) -> None:
-    """Make a virtual dataset whose first axis is shared out among the datasets of the same name in other files."""
-    part = (shape[0] // max(1, len(sources)), *shape[1:])
-    whole, source = h5py.h5s.create_simple(shape), h5py.h5s.create_simple(shape if name == "mask" else shape[1:])
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+def _sources(run: Run) -> list[Source]:
+    """Return the files behind the series: a group for each full set of frames, and the other frames singly.
+
+    HDF5 needs 11 kB of memory for each link, and a group is written only once, so the index stays cheap.
+    """
+    sources: list[Source] = []
+    for _, members in itertools.groupby(run._numbers, lambda number: number // _GROUP):
+        numbers = list(members)
+        frames = [(layout.frame_name(number), run.shape) for number in numbers]
+        if len(frames) < _GROUP:
+            sources += frames
+            continue
+        group, shape = layout.group_name(numbers[0], numbers[-1]), (_GROUP, *run.shape)
+        if not (run._home / group).exists():
+            with replacing(run._home / group) as partial, new_hdf5(partial) as file:
+                for name in run.species:
+                    neighbours = [(Path(path).name, part) for path, part in frames]
+                    _link(file, layout.dataset_name(name), neighbours, shape, _NAN)
+        sources.append((group, shape))
+    return sources
+
+
+def _link(file: h5py.File, name: str, sources: list[Source], shape: tuple[int, ...], missing: np.ndarray) -> None:
+    """Make a virtual dataset that joins the datasets of the same name in other files along its first axis."""
+    whole, properties = h5py.h5s.create_simple(shape), h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_fill_value(missing)
-    for index, path in enumerate(sources):
-        whole.select_hyperslab((index * part[0], *[0] * len(shape[1:])), (1,) * len(shape), block=part)
-        properties.set_virtual(whole, path.encode(), layout.dataset_name(name).encode(), source)
+    start = 0
+    for path, part in sources:
+        block = (1,) * (len(shape) - len(part)) + part
+        whole.select_hyperslab((start, *[0] * len(shape[1:])), (1,) * len(shape), block=block)
+        properties.set_virtual(whole, path.encode(), layout.dataset_name(name).encode(), h5py.h5s.create_simple(part))
+        start += block[0]
     whole.select_all()
     h5py.h5d.create(file.id, name.encode(), h5py.h5t.py_create(missing.dtype), whole, dcpl=properties).close()
 

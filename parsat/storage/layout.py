@@ -16,11 +16,17 @@ CLAIM = ".parsat-claim"
 PARTIAL = ".parsat-partial-"  # How the name of a file starts until it is whole.
 
 _FRAME = re.compile(r"([0-9]{6}|[1-9][0-9]{6,})\.h5")
+_GROUP = re.compile(r"index-[0-9]{6,}-[0-9]{6,}\.h5")
 
 
 def frame_name(number: int) -> str:
     """Return a frame's path within the folder."""
     return f"{FRAMES}/{number:06d}.h5"
+
+
+def group_name(first: int, last: int) -> str:
+    """Return the path of the part of the index that covers these frames."""
+    return f"{FRAMES}/index-{first:06d}-{last:06d}.h5"
 
 
 def dataset_name(species: str) -> str:
@@ -40,4 +46,6 @@ def frame_numbers(folder: Path) -> list[int]:
 def own_files(folder: Path) -> list[str]:
     """Return the files of a run that are present, in such an order that removing any first few leaves a valid run."""
     frames = map(frame_name, reversed(frame_numbers(folder)))
-    return [name for name in (SERIES, XDMF, CHECKPOINT, *frames, STEPS, SETUP) if os.path.lexists(folder / name)]
+    groups = [f"{FRAMES}/{path.name}" for path in (folder / FRAMES).glob("index-*.h5") if _GROUP.fullmatch(path.name)]
+    names = (SERIES, XDMF, *groups, CHECKPOINT, *frames, STEPS, SETUP)
+    return [name for name in names if os.path.lexists(folder / name)]

@@ -65,8 +65,9 @@ def _shown(value: Any) -> str:
 
 def clear(folder: Path, run: Run | None) -> list[str]:
     """Remove all that comes after the latest whole state of `run`. Return the frames that were set aside as damaged."""
-    for partial in folder.glob(f"{layout.PARTIAL}*"):
-        discard(partial)
+    for place in (folder, folder / layout.FRAMES):
+        for partial in place.glob(f"{layout.PARTIAL}*"):
+            discard(partial)
     if run is None:
         for name in layout.own_files(folder):
             (folder / name).unlink()

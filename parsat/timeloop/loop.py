@@ -76,6 +76,7 @@ class _Loop:
             return
         if not resumed:
             self._store(frame=True)
+        self._refresh_index()
         origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
         self._progress.tell(self._opening(resumed))
         self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
@@ -150,12 +151,15 @@ class _Loop:
         if checkpoint:
             self._store(frame=False)
         if index:
-            with self._account.timing("output"):
-                self._recorder.refresh_index()
+            self._refresh_index()
 
     def _store(self, *, frame: bool, status: str = "unfinished", reason: str = "") -> None:
         with self._account.timing("output"):
             self._recorder.store(frame=frame, status=status, reason=reason)
+
+    def _refresh_index(self) -> None:
+        with self._account.timing("output"):
+            self._recorder.refresh_index()
 
     def _stop(self, cause: Cause) -> NoReturn:
         self._store(frame=False, status="stopped", reason=str(cause))
@@ -186,8 +190,7 @@ class _Loop:
             raise SolverError(self._unsettled())
 
     def _close(self, headline: str) -> None:
-        with self._account.timing("output"):
-            self._recorder.refresh_index()
+        self._refresh_index()
         self._progress.end()
         self._progress.tell(f"{headline}\n{self._account.lines(self._comm)}")
 

@@ -2,12 +2,15 @@
 
 import math
 import os
+import shutil
 import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+from parsat import launcher
 
 FIRST_LINE = 2.0  # Seconds. The gap between lines then doubles, up to the longest.
 LONGEST_GAP = 300.0
@@ -23,15 +26,15 @@ def duration(seconds: float) -> str:
 
 
 def on_terminal() -> bool:
-    """Return whether a person sees standard error. Under mpiexec it is always a pipe, so look at mpiexec's own."""
+    """Return whether a person sees the output. A launcher stands between the two, so then look at its own output."""
     if choice := os.environ.get("PARSAT_PROGRESS"):
         return choice == "bar"
     with suppress(OSError, AttributeError, ValueError):
-        if sys.stderr.isatty():
-            return True
+        if launcher.alone():
+            return sys.stdout.isatty()
         parent = Path(f"/proc/{os.getppid()}")
         if (parent / "comm").read_text().startswith(_LAUNCHERS):
-            return str((parent / "fd/2").readlink()).startswith(("/dev/pts/", "/dev/tty"))
+            return str((parent / "fd/1").readlink()).startswith(("/dev/pts/", "/dev/tty"))
     return False
 
 
@@ -59,8 +62,10 @@ class Progress:
 
             tqdm.monitor_interval = 0  # No thread of its own.
             layout = "{desc}" if until is None else "{percentage:3.0f}%|{bar}| {desc}"
-            width = None if sys.stderr.isatty() else 79
-            self._bar = tqdm(total=1, initial=self._share(now), bar_format=layout, ncols=width, leave=False)
+            width = shutil.get_terminal_size().columns - 1
+            # On the same stream as the lines, since a launcher keeps no order between two.
+            with suppress(OSError, ValueError):
+                self._bar = tqdm(total=1, file=sys.stdout, bar_format=layout, ncols=width, leave=False)
             self._next = 0.0
 
     def update(self, row: Mapping[str, Any], steps: int, speed: float) -> None:

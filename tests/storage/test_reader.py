@@ -115,16 +115,14 @@ def test_a_running_run_opens_and_its_index_may_stay_open(tmp_path):
     def look(simulation):
         run = parsat.load(tmp_path)
         seen.append((run.running, run.status, len(run), len(run.diagnostics["time"])))
-        if (tmp_path / "series.h5").exists():
-            handles.append(h5py.File(tmp_path / "series.h5"))
-            assert handles[-1]["a"][0].sum() == 0
+        handles.append(h5py.File(tmp_path / "series.h5"))
+        assert handles[-1]["a"][0].sum() == 0
 
     Relaxation().run(1, dt=0.25, every=0.5, output=tmp_path, callback=look)
     assert seen == [(True, "unfinished", *counts) for counts in [(1, 1), (2, 3), (2, 3)]] + [(True, "finished", 3, 5)]
     with h5py.File(tmp_path / "series.h5") as file:
         assert len(file["time"]) == 3
         assert json.loads(file.attrs["settings"])["dt"] == 0.25
-    assert handles
     for handle in handles:
         handle.close()
 
@@ -135,6 +133,22 @@ def test_a_series_of_many_small_frames_needs_no_open_file_for_each(tmp_path, mon
     shutil.rmtree(tmp_path / "frames")
     with xarray.open_dataset(tmp_path / "series.h5") as series:
         np.testing.assert_allclose(series["b"], np.multiply.outer(1 - 0.5 ** np.arange(5), target((5, 7))[1]))
+
+
+def test_a_long_series_goes_through_groups_of_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr(index, "_GROUP", 3)
+    Relaxation(cells=(4,)).run(3, dt=1, every=1, output=tmp_path / "run")
+    Relaxation(species=("a", "é")).run(7, dt=1, every=1, output=tmp_path / "run", overwrite=True)
+    folder = (tmp_path / "run").rename(tmp_path / "moved")
+    assert len(list(folder.glob("frames/index-*"))) == 2
+    wanted = np.multiply.outer(1 - 0.5 ** np.arange(8), target((5, 7))[1])
+    with xarray.open_dataset(folder / "series.h5") as series:
+        np.testing.assert_allclose(series["é"][1:7:2, 1:, 3], wanted[1:7:2, 1:, 3])
+        np.testing.assert_allclose(series["é"], wanted)
+    (folder / "frames/000001.h5").unlink()
+    index.write_index(folder)
+    with h5py.File(folder / "series.h5") as file:
+        np.testing.assert_allclose(file["é"][...], np.delete(wanted, 1, axis=0))
 
 
 def test_reading_needs_neither_mpi_nor_petsc(tmp_path):

@@ -273,11 +273,12 @@ def test_a_log_gets_a_few_plain_lines_and_the_report(tick, capsys):
 
 def test_a_terminal_gets_a_bar_and_quiet_gets_nothing(tick, capsys, monkeypatch):
     monkeypatch.delenv("PARSAT_PROGRESS", raising=False)
-    monkeypatch.setattr(progress.sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(progress.sys.stdout, "isatty", lambda: True)
+    monkeypatch.setattr(progress.launcher, "alone", lambda: True)
     Relaxation().run(4, dt=1, callback=tick)
-    out, err = capsys.readouterr()
-    assert re.search(r"\r 75%\|.*\| t = 3 .* left", err)
-    assert "left" not in out
+    out = capsys.readouterr().out
+    assert re.search(r"\r 75%\|.*\| t = 3 .* left", out)
+    assert "step 3" not in out
     Relaxation().run(4, dt=1, callback=tick, quiet=True)
     assert capsys.readouterr() == ("", "")
 
