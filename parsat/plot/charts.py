@@ -54,7 +54,7 @@ def curves(path: str | os.PathLike, *charts: Chart, columns: int | None = None) 
     figure, axes = new_figure(len(charts), columns, (3.7, 2.6))
     for ax, chart in zip(axes, charts, strict=True):
         _draw(ax, chart)
-    return save(figure, path)
+    return save(figure, path, few_colours=True)
 
 
 def _draw(ax: Axes, chart: Chart) -> None:

@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 
 from parsat.errors import InputError
 from parsat.plot.charts import Chart, curves
-from parsat.plot.sections import RunLike, Section, cuts, nearest_frame, open_run, read_section, spread_frames
+from parsat.plot.sections import (
+    RunLike,
+    Section,
+    cuts,
+    frame_times,
+    nearest_frame,
+    open_run,
+    read_section,
+    spread_frames,
+)
 from parsat.plot.style import FORMATS, colours, new_figure, plain, save, styled, symbol
 from parsat.plot.views import (
     Plane,
@@ -47,9 +56,9 @@ def plot(
     index = nearest_frame(run, time)
     state = StateFigure(run, through)
     state.show(index)
-    name = "state" if time is None else f"state-t{run.times[index]:g}"
+    name = "state" if time is None else f"state-t{frame_times(run)[index]:g}"
     paths = [save(state.figure, folder / f"{name}.{format}")]
-    if len(run) > 1:
+    if len(frame_times(run)) > 1:
         evolution = _space_time(run) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0])
         paths.append(save(evolution, folder / f"evolution.{format}"))
     return [*paths, curves(folder / f"diagnostics.{format}", *_diagnostics(run), columns=2)]
@@ -103,7 +112,7 @@ class StateFigure:
         for section, views in zip(sections, self.views, strict=True):
             for view in views:
                 view.show(section, peaks)
-        self.figure.suptitle(f"t = {self.run.times[index]:g}")
+        self.figure.suptitle(f"t = {frame_times(self.run)[index]:g}")
 
 
 def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None) -> Figure:
@@ -121,9 +130,10 @@ def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None) ->
 
 def _snapshots(run: Run, cut: dict[str, int]) -> Figure:
     """Up to six frames, closer together at the start, where a gradient flow moves fastest."""
-    count = min(len(run), 6)
-    indices = np.arange(count) + ((len(run) - count) * np.linspace(0, 1, count) ** 3).round().astype(int)
-    titled = [(f"t = {run.times[index]:g}", read_section(run, index, cut)) for index in indices.tolist()]
+    times = frame_times(run)
+    count = min(len(times), 6)
+    indices = np.arange(count) + ((len(times) - count) * np.linspace(0, 1, count) ** 3).round().astype(int)
+    titled = [(f"t = {times[index]:g}", read_section(run, index, cut)) for index in indices.tolist()]
     return _side_by_side(titled, None)
 
 
@@ -132,7 +142,7 @@ def _space_time(run: Run) -> Figure:
     indices = spread_frames(run, 400)
     sections = [read_section(run, index, {}) for index in indices]
     density = np.stack([section.density for section in sections], axis=1)
-    x, times = sections[0].centres()[0], run.times[indices]
+    x, times = sections[0].centres()[0], frame_times(run)[indices]
     x_edges = np.linspace(*run.bounds["x"], len(x) + 1)
     time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     figure, axes = new_figure(len(run.species), None, (3.7, 2.8))

@@ -53,22 +53,29 @@ def open_run(run: RunLike) -> Run:
     return run
 
 
+def frame_times(run: Run) -> np.ndarray:
+    """Return the times that can be drawn. A checkpoint counts as one more frame, since it shows how far the run got."""
+    return run.times if run.checkpoint is None else np.append(run.times, run.checkpoint.time)
+
+
 def nearest_frame(run: Run, time: float | None) -> int:
     """Return the index of the frame nearest to `time`, or of the last one."""
+    times = frame_times(run)
     if time is None:
-        return len(run) - 1
-    first, last = run.times[0], run.times[-1]
+        return len(times) - 1
+    first, last = times[0], times[-1]
     slack = 1e-5 * max(abs(first), abs(last))  # Times are printed, and so typed, to six digits.
     if not first - slack <= time <= last + slack:
         raise InputError(
             f'The run in "{run.folder}" has no frame near t = {time:g}. Choose a time from {first:g} to {last:g}.'
         )
-    return int(np.abs(run.times - time).argmin())
+    return int(np.abs(times - time).argmin())
 
 
 def spread_frames(run: Run, most: int) -> list[int]:
     """Return the indices of at most `most` evenly spread frames, the first and the last among them."""
-    return np.linspace(0, len(run) - 1, min(most, len(run))).round().astype(int).tolist()
+    count = len(frame_times(run))
+    return np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()
 
 
 def cuts(run: Run, through: Sequence[float] | None = None) -> list[dict[str, int]]:
@@ -96,7 +103,7 @@ def read_section(run: Run, index: int, cut: dict[str, int]) -> Section:
     for name, centres in reversed(run.coordinates.items()):
         stride = math.ceil(len(centres) / _MOST_SAMPLES[len(axes)])
         where.append(cut.get(name, slice(stride // 2, None, stride)))
-    frame = run.frame(index)
+    frame = run.checkpoint if index == len(run) and run.checkpoint else run.frame(index)
     density = np.array([frame[name][tuple(where)] for name in run.species])
     if run.mask is not None:
         density[:, ~run.mask[tuple(where)]] = np.nan

@@ -105,7 +105,7 @@ def render(figure: Figure) -> Image.Image:
 
 def with_palette(image: Image.Image) -> Image.Image:
     """Reduce an image to 256 colours, which makes its file about three times smaller."""
-    return image.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)  # The others leave bands.
+    return image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)  # The others blotch mixtures.
 
 
 def file_format(path: Path, formats: Sequence[str]) -> str:
@@ -131,14 +131,15 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def save(figure: Figure, path: str | os.PathLike) -> Path:
+def save(figure: Figure, path: str | os.PathLike, few_colours: bool = False) -> Path:
     """Write the figure, without its empty margins, in the format that the suffix names."""
     path = Path(path)
     suffix = file_format(path, FORMATS)
     with replacing(path) as partial:
         if suffix == "png":
             image = render(figure)
-            with_palette(image.crop(_inked_box(image))).save(partial, dpi=(figure.dpi, figure.dpi))
+            image = image.crop(_inked_box(image))
+            (with_palette(image) if few_colours else image).save(partial, dpi=(figure.dpi, figure.dpi))
         else:
             figure.savefig(partial, bbox_inches="tight")
     return path

@@ -144,7 +144,8 @@ class Plane:
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
         if self.species is None:
-            self.image.set_data(blend(section.density, scale_end(peaks[-1], section.bound)))
+            pixels = blend(section.density, scale_end(peaks[-1], section.bound))
+            self.image.set_data((255 * pixels).round().astype(np.uint8))
             self.note.set_text(f"max σ = {section.peaks[-1]:.3g}")
         else:
             self.image.set_data(section.density[self.species])

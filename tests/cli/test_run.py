@@ -11,6 +11,7 @@ from support import launch
 
 import parsat
 from parsat import InputError
+from parsat.plot import plot
 
 SMALL = ["porous-medium.toml", "--set", "cells=64", "--set", "every=1/4"]
 
@@ -59,7 +60,9 @@ def test_a_dry_run_sizes_the_job_and_writes_nothing(command, tmp_path):
 
 def test_a_parallel_run_stops_with_75_and_resumes_with_petscs_options(tmp_path):
     launch.run(launch.parsat("run", *SMALL, "--wall-time", "1e-6"), 2, status=75, cwd=tmp_path)
-    assert parsat.load("porous-medium").status == "stopped"
+    stopped = parsat.load("porous-medium")
+    assert (stopped.status, len(stopped)) == ("stopped", 1)
+    assert f"t = {stopped.checkpoint.time:g} " in plot(stopped, format="svg")[0].read_text()
     result = launch.run(launch.parsat("run", *SMALL, "--resume", "-ksp_type", "gmres", "-ksp_view"), 3, cwd=tmp_path)
     assert "type: gmres" in result.stdout
     assert result.stdout.count("parsat movie") == 1
