@@ -24,3 +24,7 @@ class Stopped(SystemExit):
 
     def __init__(self) -> None:
         super().__init__(self.status)
+
+
+class Collapse(SolverError):
+    """The mass has concentrated below the grid's scale. The simulation holds that state."""

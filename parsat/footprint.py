@@ -1,0 +1,104 @@
+"""What a run will need, worked out before anything is allocated."""
+
+import math
+import os
+import resource
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from parsat.errors import InputError
+from parsat.model.model import Model
+from parsat.parallel import MPI, PETSc
+from parsat.space.grid import Grid
+
+_IDLE = 200e6  # Bytes for Python and its libraries.
+
+
+def working_bytes(model: Model, grid: Grid, ranks: int, order: int = 1, explicit: bool = False) -> float:
+    """Return the memory of the busiest rank, above an idle one's, when the mass fills the grid."""
+    species, dimension = len(model.species), grid.dimension
+    unknowns = species * (1 if model.gradient is None else 2)
+    numbers = 10 + species * (13 + dimension + 4 * (order - 1) * dimension) + species**2
+    if model.interaction is not None:
+        numbers += 4 * species + 2**dimension
+    if model.mobility is not None:
+        numbers += dimension * (2 * species + 2 * species**2)
+    if not explicit:  # The matrix, its factors and its coarser levels, then the vectors.
+        numbers += unknowns**2 * (4.1 * (2 * dimension + 1) + 2.7) + 15 * unknowns
+    return 8.0 * numbers * math.prod(side + 2 * order for side in _largest_block(grid, ranks))
+
+
+def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> None:
+    """Refuse a run that cannot fit in PETSc's indices or in this job's memory. Collective."""
+    _check_indices(model, grid, grid.comm.size)
+    node = grid.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), _node_memory()
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        available = min(available, limit * node.size)
+    node.Free()
+    needed, available = grid.comm.allreduce((needed / available, needed, available), op=max)[1:]
+    if needed > available:
+        raise InputError(
+            f"A grid of {_sides(grid.shape[::-1])} cells with {len(model.species)} species needs about {_bytes(needed)} "
+            f"on a node where this job has {_bytes(available)}. Use fewer cells, or more nodes."
+        )
+
+
+def summary(model: Model, grid: Grid, frames: int | None = None, ranks: int | None = None, order: int = 1) -> str:
+    """Return the decomposition, memory and disk of a run on `ranks` ranks, or on this job's."""
+    ranks = ranks or grid.comm.size
+    _check_indices(model, grid, ranks)
+    unknowns, memory = math.prod(grid.shape) * len(model.species), _IDLE + working_bytes(model, grid, ranks, order)
+    frame, here = 8 * unknowns + 10e3, _node_memory()
+    disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
+    return "\n".join([
+        f"grid:    {_sides(grid.shape[::-1])} cells, {len(model.species)} species, {unknowns:,} unknowns",
+        f"ranks:   {ranks}, as {_sides(grid.processes_for(ranks))} blocks of up to {_sides(_largest_block(grid, ranks))} cells",
+        f"memory:  up to about {_bytes(memory)} per rank, {_bytes(ranks * memory)} in all"
+        + f"; this machine has only {_bytes(here)}" * (ranks * memory > here),
+        f"disk:    {disk}",
+    ])  # fmt: skip
+
+
+def _check_indices(model: Model, grid: Grid, ranks: int) -> None:
+    most, size = int(np.iinfo(PETSc.IntType).max), len(model.species) * (1 if model.gradient is None else 2)
+    what = f"A grid of {_sides(grid.shape[::-1])} cells with {len(model.species)} species has"
+    if (unknowns := math.prod(grid.shape) * size) > most:
+        raise InputError(
+            f"{what} {unknowns:,} unknowns, and this PETSc can count to {most:,}. "
+            "Use fewer cells, or a PETSc built with --with-64-bit-indices."
+        )
+    entries = math.prod(_largest_block(grid, ranks)) * size**2 * (2 * grid.dimension + 1)
+    if entries > min(most, 2**32):
+        raise InputError(
+            f"{what} {entries:,} matrix entries on a rank, which can hold {min(most, 2**32):,}. "
+            f"Use at least {math.ceil(1.05 * ranks * entries / min(most, 2**32))} ranks, or fewer cells."
+        )
+
+
+def _largest_block(grid: Grid, ranks: int) -> list[int]:
+    return [math.ceil(axis.cells / parts) for axis, parts in zip(grid.axes, grid.processes_for(ranks), strict=True)]
+
+
+def _node_memory() -> float:
+    """Return the machine's memory, or less if a control group, as SLURM and containers use, allows less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kinds, group = line.split(":", 2)
+            root, name = ("memory", "memory.limit_in_bytes") if "memory" in kinds else ("", "memory.max")
+            for folder in (Path(group), *Path(group).parents) if "memory" in kinds or not kinds else ():
+                with suppress(OSError, ValueError):
+                    limits.append(int(Path("/sys/fs/cgroup", root, folder.relative_to("/"), name).read_text()))
+    return float(min(limits))
+
+
+def _sides(counts: "list[int] | tuple[int, ...]") -> str:
+    return " x ".join(map(str, counts))
+
+
+def _bytes(count: float) -> str:
+    power = min(4, max(1, int(math.log10(max(count, 1)) // 3)))
+    return f"{count / 1000**power:,.{1 if count < 10 * 1000**power else 0}f} {' kMGT'[power]}B"

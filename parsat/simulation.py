@@ -1,0 +1,188 @@
+"""A model, a grid and a state, and the ways to move that state on."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from parsat.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
+from parsat import footprint
+from parsat.errors import InputError
+from parsat.model.entries import description
+from parsat.model.formula import parse_number
+from parsat.model.model import Model
+from parsat.model.names import shown, suggestion
+from parsat.space.grid import Grid
+from parsat.space.initial import initial_density
+from parsat.space.terms import Terms
+from parsat.stepping.evolution import Evolution
+from parsat.stepping.schemes import ORDERS
+from parsat.timeloop import loop
+
+_SAMPLINGS = ("centre", "average")
+
+
+class Simulation:
+    """The state of a model on a grid. Creating one, and every method, is collective and the same on all ranks.
+
+    Args:
+        model: The equation.
+        grid: The domain.
+        initial: The densities, per species: formulas or NumPy functions of position, arrays, .npy files or a stored frame.
+        scheme: "implicit", "implicit-published", "split", "semi-implicit" or "explicit".
+        order: 1 or 2, in space. The default is 1, but "semi-implicit" has only 2.
+        sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
+        walls: Open walls, such as {"x_min": {"density": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
+        time: The time of the initial data.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        grid: Grid,
+        initial: Any,
+        scheme: str = "implicit",
+        order: int | None = None,
+        sampling: str = "centre",
+        walls: Mapping[str, Mapping[str, Any]] | None = None,
+        time: float = 0,
+    ) -> None:
+        if not (isinstance(model, Model) and isinstance(grid, Grid)):
+            raise InputError(f"Simulation takes a Model and then a Grid, not {shown(model)} and {shown(grid)}.")
+        self.model, self.grid = model, grid
+        self.scheme, self.order = _scheme(scheme, order, grid)
+        if sampling not in _SAMPLINGS:
+            raise InputError(f"There is no sampling {shown(sampling)}. {suggestion(sampling, _SAMPLINGS)}")
+        start = parse_number(time, "time")
+        footprint.check(model, grid, self.order, explicit=scheme == "explicit")
+        PETSc.garbage_cleanup(grid.comm)  # In parallel, this alone frees what earlier simulations held.
+        terms = Terms(
+            model,
+            grid,
+            order=self.order,
+            average=sampling == "average",
+            published=scheme == "implicit-published",
+            walls=walls,
+        )
+        self._settings = {
+            "scheme": scheme,
+            "order": self.order,
+            "sampling": sampling,
+            "walls": description(walls or None),
+            "time": start,
+        }
+        self._evolution = Evolution(terms, scheme, initial_density(terms, initial, start), start)
+
+    def __repr__(self) -> str:
+        return f"Simulation({', '.join(self.model.species)} at t = {self.time:g}, {self.scheme} at order {self.order}, on {self.grid!r})"
+
+    @property
+    def time(self) -> float:
+        return self._evolution.time
+
+    def run(
+        self,
+        until: float,
+        dt: float | None = None,
+        output: str | os.PathLike[str] | None = None,
+        every: float | None = None,
+        tolerance: float | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        wall_time: float | str | None = None,
+        callback: Callable[["Simulation"], object] | None = None,
+        *,
+        checkpoint_every: float | str = 600,
+        quiet: bool = False,
+    ) -> None:
+        """Move on to the time `until`.
+
+        Args:
+            until: The final time.
+            dt: The longest step. Without it, steps are chosen by error control.
+            output: A folder for the frames and diagnostics.
+            every: The time between frames. There is always one at the start and one at `until`.
+            tolerance: The local error of a chosen step, in relative L1.
+            resume: Go on from what `output` holds, if anything.
+            overwrite: Replace the run in `output`.
+            wall_time: Store the state and stop, with exit status 75, within this many seconds or "HH:MM:SS".
+            callback: Called on every rank after each step, with this simulation.
+            checkpoint_every: The most wall-clock time that a killed run can lose.
+            quiet: Print no progress and no closing report.
+        """
+        loop.run(
+            self, until, dt, output, every, tolerance, resume, overwrite, wall_time, callback,
+            checkpoint_every=checkpoint_every, quiet=quiet,
+        )  # fmt: skip
+
+    def steady_state(
+        self,
+        until: float | None = None,
+        threshold: float | None = None,
+        tolerance: float | None = None,
+        output: str | os.PathLike[str] | None = None,
+        every: float | None = None,
+        **others: Any,
+    ) -> None:
+        """Follow the flow with error-controlled steps until the state stops changing.
+
+        It has stopped when running as long again would change it by less than `threshold`. If that has not happened by
+        the time `until`, or within `max_steps` steps, this raises SolverError. The other arguments are those of `run`.
+        """
+        loop.steady_state(self, until, threshold, tolerance, output, every, **others)
+
+    def step(self, dt: float) -> None:
+        """Take one step of the scheme."""
+        length = parse_number(dt, "dt")
+        if not (length > 0 and math.isfinite(self.time + length)):
+            raise InputError(f"dt = {shown(dt)} must be positive, such as 0.01.")
+        self._evolution.step_to(self.time + length)
+
+    def energy(self) -> float:
+        """Return the discrete energy."""
+        return float(self._evolution.row["energy"])
+
+    def mass(self) -> np.ndarray:
+        """Return the mass of each species."""
+        return self._evolution.row["mass"].copy()
+
+    def gather(self) -> np.ndarray:
+        """Return the whole state on every rank, with the shape (species, [z,] [y,] x). For small grids."""
+        return self._gathered(self._evolution.density())
+
+    def gather_xi(self) -> np.ndarray:
+        """Return xi, the variation of the energy, as `gather` returns the state."""
+        return self._gathered(self._evolution.variation())
+
+    def guarantees(self) -> dict[str, str | None]:
+        """Return each guarantee, with None if it holds for this model and scheme, or else with the reason why not."""
+        return dict(self._evolution.guarantees)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the model, the grid and the settings in a form that JSON can hold."""
+        return {"model": self.model.describe(), "grid": self.grid.describe(), "simulation": dict(self._settings)}
+
+    def _gathered(self, block: np.ndarray) -> np.ndarray:
+        whole = np.empty((len(self.model.species), *self.grid.shape))
+        for box, part in self.grid.comm.allgather((self.grid.box, block)):
+            whole[(slice(None), *box)] = np.moveaxis(part, -1, 0)
+        return whole
+
+
+def _scheme(scheme: Any, order: Any, grid: Grid) -> tuple[str, int]:
+    if not isinstance(scheme, str) or scheme not in ORDERS:
+        raise InputError(f"There is no scheme {shown(scheme)}. {suggestion(scheme, ORDERS)}")
+    chosen = ORDERS[scheme][0] if order is None else parse_number(order, "order")
+    if chosen not in ORDERS[scheme]:
+        raise InputError(
+            f"order = {shown(order)} is not one that the {scheme} scheme has. Use {' or '.join(map(str, ORDERS[scheme]))}."
+        )
+    for axis, ranks in zip(grid.axes, grid.processes, strict=True):
+        if axis.cells < chosen * ranks and (ranks > 1 or axis.periodic):
+            raise InputError(
+                f"Second order needs 2 cells along {axis.name} on each rank, but there are {axis.cells} for {ranks}. "
+                "Use more cells or fewer ranks."
+            )
+    return scheme, int(chosen)

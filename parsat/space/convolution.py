@@ -1,0 +1,196 @@
+"""W * density by distributed FFTW transforms.
+
+The blocks are put together as whole rows and transformed along x; the result is dealt out as whole columns and
+transformed along the other axes, mixed with the kernels' transforms, and sent back the same way. The zeros that keep
+a wall from wrapping round exist only in small buffers, so they are never stored or sent.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from mpi4py_fft import fftw
+
+from parsat.parallel import MPI
+from parsat.space.blocks import Blocks, Box, cut, shape_of
+from parsat.space.compiled import kernel
+from parsat.space.exchange import Redistribution
+from parsat.space.grid import Grid
+from parsat.space.interaction import Interaction
+
+_BUFFER = 2**14  # Numbers in a buffer, so that it stays in the processor's cache.
+_FLAGS = (fftw.FFTW_ESTIMATE,)  # Planning by timing would take longer than it saves, and differ from run to run.
+
+
+def padded_length(cells: int, reach: int, periodic: bool) -> int:
+    """Return a length that FFTW is quick at, and at which nothing wraps round unless it should."""
+    if periodic:
+        return cells
+    least = cells + min(reach, cells - 1)
+    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 25))
+
+
+class Convolution:
+    """The convolution on the cells of `blocks`. Creating, calling and destroying one are collective."""
+
+    def __init__(self, interaction: Interaction, grid: Grid, blocks: Blocks) -> None:
+        self._interaction, comm, species = interaction, grid.comm, len(interaction.which)
+        shape = shape_of(blocks.whole)
+        lengths = list(map(padded_length, shape, interaction.reach, blocks.periodic))
+        boxes = [
+            tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, blocks.whole, strict=True))
+            for box in blocks.boxes
+        ]
+        if grid.dimension == 1:  # A single row.
+            shape, lengths, boxes = (1, *shape), [1, *lengths], [(slice(0, 1), *box) for box in boxes]
+        across = blocks.processes[-1]
+        rows = [(*box[:-2], cut(box[-2].start, box[-2].stop, across)[rank % across]) for rank, box in enumerate(boxes)]
+        each = slice(0, species)
+        self._to_rows = Redistribution(
+            comm, [(*box, each) for box in boxes], [(*box, slice(0, shape[-1]), each) for box in rows]
+        )
+        self._transform = _Transform(comm, species, rows, shape[:-1], lengths)
+        self._rows = None if self._to_rows.is_identity else np.empty(self._to_rows.shapes[1])
+        self._row_shape = (-1, shape[-1], species)
+        self._spectra = self._kernel_spectra(grid, shape, lengths)
+        self._transform.allocate()
+
+    def __call__(self, density: np.ndarray) -> np.ndarray:
+        """Return the sum over q of W[p][q] * density_q, in the same shape (cell, species)."""
+        result, transform = np.empty_like(density), self._transform
+        source, target = (density, result) if self._rows is None else (self._rows, self._rows)
+        self._to_rows.forward(density, source)
+        transform.along_rows(source.reshape(self._row_shape))
+        for chunk, spectrum in transform.along_columns():
+            _mix(
+                spectrum.reshape(len(spectrum), -1),
+                self._spectra,
+                chunk.start,
+                self._interaction.which,
+                self._interaction.strengths,
+                transform.mixed.reshape(len(spectrum), -1),
+            )
+            transform.back_along_columns(chunk)
+        transform.back_along_rows(target.reshape(self._row_shape))
+        self._to_rows.backward(result, target)
+        return result
+
+    def _kernel_spectra(self, grid: Grid, shape: tuple[int, ...], lengths: list[int]) -> np.ndarray:
+        """Return the kernels' transforms on this rank's columns, with shape (kernel, column, the other axes)."""
+        comm, interaction = grid.comm, self._interaction
+        reach = [0] * (len(shape) - grid.dimension) + interaction.reach
+        offsets = [(np.arange(length) + length // 2) % length - length // 2 for length in lengths]
+        used = [np.abs(offset) <= min(far, cells - 1) for offset, far, cells in zip(offsets, reach, shape, strict=True)]
+        rest: Box = tuple(slice(0, length) for length in lengths[1:-1])
+        rows = [(part, *rest) for part in cut(0, lengths[0], comm.size)]
+        transform = _Transform(comm, 1, rows, tuple(lengths[:-1]), lengths)
+        transform.allocate()
+        mine = (*rows[comm.rank], slice(None))
+        wanted = [offset[part][keep[part]] for offset, keep, part in zip(offsets, used, mine, strict=True)]
+        places = np.ix_(*(keep[part] for keep, part in zip(used, mine, strict=True)))
+        values = np.zeros((*shape_of(rows[comm.rank]), lengths[-1]))
+        size = (len(interaction.kernels), transform.column_count, math.prod(lengths[:-1]))
+        spectra = np.empty(size, dtype=float if interaction.even else complex)
+        for number, spectrum in enumerate(spectra):
+            if all(map(len, wanted)):
+                values[places] = interaction.sample(number, wanted[-grid.dimension :])
+            transform.along_rows(values.reshape(-1, lengths[-1], 1))
+            for chunk, part in transform.along_columns():
+                part = part.reshape(-1, size[2])[: chunk.stop - chunk.start]  # noqa: PLW2901
+                spectrum[chunk] = part.real if interaction.even else part
+        transform.destroy()
+        spectra *= grid.cell_volume / math.prod(lengths)
+        return spectra
+
+    def destroy(self) -> None:
+        self._to_rows.destroy()
+        self._transform.destroy()
+
+
+class _Transform:
+    """The stages of a real transform with zero padding, from each rank's `rows` to its columns and back."""
+
+    def __init__(self, comm: Any, species: int, rows: list[Box], extent: tuple[int, ...], lengths: list[int]) -> None:
+        modes, each = lengths[-1] // 2 + 1, slice(0, species)
+        self._extent: Box = tuple(slice(0, cells) for cells in extent)
+        columns = cut(0, modes, comm.size)
+        self._transpose = Redistribution(
+            comm,
+            [(each, *box, slice(0, modes)) for box in rows],
+            [(each, *self._extent, part) for part in columns],
+            MPI.C_DOUBLE_COMPLEX,
+        )
+        self._row_count, self.column_count = math.prod(shape_of(rows[comm.rank])), self._transpose.shapes[1][-1]
+        self._row_chunks = _chunks(self._row_count, species * modes)
+        self._column_chunks = _chunks(self.column_count, species * math.prod(lengths[:-1]))
+
+        batch = (species, max(1, self._row_chunks[0].stop))
+        self._line, self._line_back = (fftw.aligned((*batch, lengths[-1]), dtype="d", fill=0) for _ in range(2))
+        self._modes = fftw.aligned((*batch, modes), dtype="D", fill=0)
+        self._forward_x = fftw.rfftn(self._line, flags=_FLAGS, output_array=self._modes)
+        self._backward_x = fftw.irfftn(self._modes, s=lengths[-1:], flags=_FLAGS, output_array=self._line_back)
+
+        size = (species, max(1, self._column_chunks[0].stop), *lengths[:-1])
+        self._padded, self._spectrum, self.mixed = (fftw.aligned(size, dtype="D", fill=0) for _ in range(3))
+        axes = tuple(range(2, len(size)))
+        self._forward = fftw.fftn(self._padded, axes=axes, flags=_FLAGS, output_array=self._spectrum)
+        self._backward = fftw.ifftn(self.mixed, axes=axes, flags=_FLAGS, output_array=self._spectrum)
+
+    def allocate(self) -> None:
+        by_rows, by_columns = self._transpose.shapes
+        self._by_rows = np.empty(by_rows, dtype=complex)
+        self._by_columns = self._by_rows if self._transpose.is_identity else np.empty(by_columns, dtype=complex)
+        self._row_view = self._by_rows.reshape(by_rows[0], self._row_count, by_rows[-1])
+        self._column_view = np.moveaxis(self._by_columns, -1, 1)
+
+    def along_rows(self, rows: np.ndarray) -> None:
+        """Take in an array of shape (row, x, species)."""
+        for chunk in self._row_chunks:
+            count = chunk.stop - chunk.start
+            self._line[:, :count, : rows.shape[1]] = rows[chunk].transpose(2, 0, 1)
+            self._forward_x()
+            self._row_view[:, chunk] = self._modes[:, :count]
+        self._transpose.forward(self._by_rows, self._by_columns)
+
+    def along_columns(self) -> Iterator[tuple[slice, np.ndarray]]:
+        for chunk in self._column_chunks:
+            self._padded[(slice(None), slice(chunk.stop - chunk.start), *self._extent)] = self._column_view[:, chunk]
+            self._forward()
+            yield chunk, self._spectrum
+
+    def back_along_columns(self, chunk: slice) -> None:
+        self._backward()
+        self._column_view[:, chunk] = self._spectrum[(slice(None), slice(chunk.stop - chunk.start), *self._extent)]
+
+    def back_along_rows(self, rows: np.ndarray) -> None:
+        self._transpose.backward(self._by_rows, self._by_columns)
+        for chunk in self._row_chunks:
+            count = chunk.stop - chunk.start
+            self._modes[:, :count] = self._row_view[:, chunk]
+            self._backward_x()
+            for p, line in enumerate(self._line_back):
+                rows[chunk, :, p] = line[:count, : rows.shape[1]]
+
+    def destroy(self) -> None:
+        self._transpose.destroy()
+
+
+def _chunks(count: int, size: int) -> list[slice]:
+    """Cut `count` items of `size` numbers each into nearly equal chunks that fit in a buffer."""
+    return cut(0, count, max(1, min(count, math.ceil(count * size / _BUFFER))))
+
+
+@kernel
+def _mix(
+    density: np.ndarray, spectra: np.ndarray, first: int, which: np.ndarray, strengths: np.ndarray, out: np.ndarray
+) -> None:
+    for p in range(len(out)):
+        target = out[p]
+        for i in range(len(target)):
+            target[i] = 0
+        for q in range(len(out)):
+            spectrum, source, strength = spectra[which[p, q], first:].ravel(), density[q], strengths[p, q]
+            if strength != 0:
+                for i in range(min(len(target), len(spectrum))):
+                    target[i] += source[i] * (strength * spectrum[i])

@@ -1,0 +1,147 @@
+"""A PETSc matrix that couples each cell to its neighbours, written directly in its own storage."""
+
+from typing import Any
+
+import numpy as np
+
+from parsat.parallel import PETSc
+from parsat.space.blocks import Blocks
+from parsat.space.compiled import kernel
+
+Array = np.ndarray
+
+
+class StencilMatrix:
+    """An AIJ matrix with `unknowns` rows for each cell of `blocks`. Creating and destroying one are collective.
+
+    PETSc keeps the columns of this rank's cells apart from all others. Both parts live in `values`, one after the other.
+    """
+
+    def __init__(self, comm: Any, blocks: Blocks, unknowns: int) -> None:
+        self.blocks, numbering = blocks, blocks.numbering()
+        offsets = np.array([0, *(side * stride for stride in blocks.strides for side in (-1, 1))])
+        self._slots = np.empty((blocks.count, len(offsets)), dtype=np.int8)
+        self._starts = np.zeros((2, blocks.count + 1), dtype=PETSc.IntType)
+        _number_slots(numbering, blocks.cells, offsets, self._slots, self._starts)
+        sizes = self._starts[:, -1].astype(np.int64) * unknowns**2
+        self._split = int(sizes[0])
+        self.values, self._columns = np.zeros(sizes.sum()), np.empty(sizes.sum(), dtype=PETSc.IntType)
+        self._rows = np.zeros((2, blocks.count * unknowns + 1), dtype=PETSc.IntType)
+        _write_pattern(numbering, blocks.cells, offsets, self._slots, self._starts, unknowns, self._rows, self._columns)
+        parts = [
+            (rows, self._columns[part], self.values[part])
+            for rows, part in zip(self._rows, (slice(self._split), slice(self._split, None)), strict=True)
+        ]
+        size = (blocks.count * unknowns, PETSc.DECIDE)
+        self.mat = PETSc.Mat().createAIJWithArrays((size, size), tuple(parts) if comm.size > 1 else parts[0], comm=comm)
+        self._unknowns = (0,) * unknowns  # A tuple's length is known to the compiler, which unrolls the loops.
+
+    def reset(self, diagonal: Array, volumes: Array) -> None:
+        """Start again from diagonal[unknown] * volumes[cell]."""
+        self.values.fill(0)
+        _set_diagonal(self.values, self._slots, self._starts, diagonal, volumes)
+
+    def add_faces(self, axis: int, slopes: Array, factors: Array) -> None:
+        """Add the differences of fluxes, whose derivatives are slopes[side, q, p, face]. Row p takes factors[p]."""
+        blocks, layout = self.blocks, (self._slots, self._starts, self._split, self._unknowns)
+        _add_faces(self.values, *layout, blocks.cells, 1 + 2 * axis, np.uint32(blocks.strides[axis]), slopes, factors)
+
+    def add_cells(self, cells: Array, slopes: Array, factors: Array) -> None:
+        """Add slopes[q, p, k] * factors[p] within cell number cells[k]."""
+        _add_cells(self.values, self._slots, self._starts, len(self._unknowns), cells, slopes, factors)
+
+    def destroy(self) -> None:
+        self.mat.destroy()
+
+
+# A slot is the neighbour's place among the cell's own columns, or that plus _FOREIGN among the others, or -1 for none.
+_FOREIGN = 8
+
+
+@kernel
+def _number_slots(numbering: Array, cells: Array, offsets: Array, slots: Array, starts: Array) -> None:
+    first, found = numbering[cells[0]], np.empty(len(offsets), dtype=np.int64)
+    for c in range(len(cells)):
+        distinct = own = 0
+        for k in range(len(offsets)):
+            column = numbering[cells[c] + offsets[k]]
+            is_new = column >= 0
+            for j in range(distinct):  # On a short periodic axis, a cell meets one neighbour twice.
+                is_new &= found[j] != column
+            if is_new:
+                found[distinct] = column
+                distinct += 1
+                own += first <= column < first + len(cells)
+        starts[0, c + 1], starts[1, c + 1] = starts[0, c] + own, starts[1, c] + distinct - own
+        for k in range(len(offsets)):
+            column = numbering[cells[c] + offsets[k]]
+            is_own = first <= column < first + len(cells)
+            place = 0 if is_own else _FOREIGN
+            for j in range(distinct):
+                place += found[j] < column and (first <= found[j] < first + len(cells)) == is_own
+            slots[c, k] = place if column >= 0 else -1
+
+
+@kernel
+def _write_pattern(
+    numbering: Array, cells: Array, offsets: Array, slots: Array, starts: Array, size: int, rows: Array, columns: Array
+) -> None:
+    first, split = numbering[cells[0]], starts[0, -1] * size * size
+    for c in range(len(cells)):
+        for part in range(2):
+            for p in range(size):
+                rows[part, c * size + p + 1] = rows[part, c * size + p] + (starts[part, c + 1] - starts[part, c]) * size
+        for k in range(len(offsets)):
+            if slots[c, k] >= 0:
+                part, place = slots[c, k] // _FOREIGN, slots[c, k] % _FOREIGN
+                column = numbering[cells[c] + offsets[k]] - (0 if part else first)
+                for p in range(size):
+                    for q in range(size):
+                        columns[part * split + rows[part, c * size + p] + place * size + q] = column * size + q
+
+
+@kernel
+def _set_diagonal(values: Array, slots: Array, starts: Array, diagonal: Array, volumes: Array) -> None:
+    size = len(diagonal)
+    for c in range(len(slots)):
+        corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
+        for p in range(size):
+            values[corner + p * length + p] = diagonal[p] * volumes[c]
+
+
+@kernel
+def _add_faces(
+    values: Array, slots: Array, starts: Array, split: int, unknowns: tuple, cells: Array, below: int, stride: int,
+    slopes: Array, factors: Array,
+) -> None:  # fmt: skip
+    size = len(unknowns)
+    for c in range(len(cells)):
+        upper, lower = cells[c], cells[c] - stride
+        corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
+        for p in range(size):
+            for q in range(size):
+                values[np.uint64(corner + p * length + q)] += factors[p] * (
+                    slopes[0, q, p, upper] - slopes[1, q, p, lower]
+                )
+        for side in range(2):
+            slot = slots[c, below + side]
+            if slot >= 0:
+                part, face = slot // _FOREIGN, upper if side else lower
+                corner = part * split + (starts[part, c] * size + slot % _FOREIGN) * size
+                length = (starts[part, c + 1] - starts[part, c]) * size
+                for p in range(size):
+                    for q in range(size):
+                        values[np.uint64(corner + p * length + q)] += (
+                            (2 * side - 1) * factors[p] * slopes[side, q, p, face]
+                        )
+
+
+@kernel
+def _add_cells(
+    values: Array, slots: Array, starts: Array, size: int, cells: Array, slopes: Array, factors: Array
+) -> None:
+    for k, c in enumerate(cells):
+        corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
+        for p in range(len(slopes)):
+            for q in range(len(slopes)):
+                values[corner + p * length + q] += factors[p] * slopes[q, p, k]

@@ -1,0 +1,78 @@
+"""Keeps Newton's iterates within the bounds and, in a closed system, at the right mass.
+
+The scheme's solution has both properties, so this changes the way to it and not the answer: a step is accepted only
+when the projected state itself solves the scheme.
+"""
+
+import math
+
+import numpy as np
+
+from parsat.space.compiled import kernel
+from parsat.space.discretisation import Discretisation
+from parsat.space.exchange import total
+
+Array = np.ndarray
+_APPROACH = 0.01  # Where the entropy is singular, one update leaves at least this part of the way to a bound.
+_FLUSH = 1e-100  # Tails are cut here, long before they reach the slow subnormal numbers.
+
+
+def project(
+    system: Discretisation, start: Array, step: Array, scale: Array, budget: Array | None, interior: bool = True
+) -> Array:
+    """Return start - step within the bounds, with the sum `budget` of each species if that is given. Collective."""
+    terms, result = system.terms, np.empty((len(start), system.terms.species))
+    gaps = (_APPROACH * (interior and singular) for singular in (terms.singular_below, terms.singular_above))
+    _clamp(start, step, system.active, _FLUSH * scale, terms.bound, *gaps, result)
+    if budget is not None:
+        # Mass is added where there is both some of the species and room, so neither bound can be crossed.
+        have, movable = total(system.comm, sums(result, terms.bound))
+        gain = np.clip((budget - have) / np.maximum(movable, 1e-300), -0.5, 1.0) * (abs(budget - have) > 2e-16 * have)
+        keep = np.minimum(1.0, np.where(gain == -0.5, budget / np.maximum(have - movable / 2, 1e-300), 1.0))
+        _rescale(result, gain, keep, 1 / terms.bound)
+    return result
+
+
+def sums(density: Array, bound: float = math.inf) -> Array:
+    """Return this rank's sum of each species, and that sum weighted by the room below `bound`."""
+    return _block_sums(density, 1 / bound, np.zeros((2, density.shape[1], len(density) // 128 + 1))).sum(axis=2)
+
+
+@kernel
+def _block_sums(density: Array, reciprocal: float, out: Array) -> Array:
+    """One long sum would lose more than the mass may drift."""
+    for c in range(len(density)):
+        room = 1.0
+        for p in range(density.shape[1]):
+            room -= reciprocal * density[c, p]
+        for p in range(density.shape[1]):
+            out[0, p, c >> 7] += density[c, p]
+            out[1, p, c >> 7] += density[c, p] * max(room, 0.0)
+    return out
+
+
+@kernel
+def _clamp(
+    start: Array, step: Array, active: Array, flush: Array, bound: float, below: float, above: float, out: Array
+) -> None:
+    for c in range(len(out)):
+        before = after = 0.0
+        for p in range(out.shape[1]):
+            value = max(start[c, p] - step[c, p], below * start[c, p])
+            out[c, p] = value if value > flush[p] and active[c] else 0.0
+            before += start[c, p]
+            after += out[c, p]
+        top = bound - above * max(bound - before, 0.0) if above else bound
+        if after > top:
+            for p in range(out.shape[1]):
+                out[c, p] *= top / after
+
+
+@kernel
+def _rescale(density: Array, gain: Array, keep: Array, reciprocal: float) -> None:
+    for c in range(len(density)):
+        room = 1.0
+        for p in range(density.shape[1]):
+            room -= reciprocal * density[c, p]
+        for p in range(density.shape[1]):
+            density[c, p] = keep[p] * (density[c, p] + density[c, p] * gain[p] * max(room, 0.0))
