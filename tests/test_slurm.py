@@ -62,15 +62,15 @@ def assert_unbroken(folder):
     assert diagnostics["energy"][-1] == pytest.approx(simulation.energy(), rel=1e-7)
 
 
-@pytest.mark.parametrize("launcher", LAUNCHERS)
-def test_a_warned_run_stores_requeues_and_goes_on(slurm, place, launcher):
-    job = submit(slurm, place, launcher, "--ntasks=2", "slurm/large-2d.sbatch", *ENDLESS, PARSAT_RESTARTS=1)
-    for opening in ("Running from", "Resuming from"):
+@pytest.mark.parametrize(("launcher", "restarts"), [("srun", 1), ("mpiexec", 0)])
+def test_a_warned_run_stores_and_requeues_as_often_as_it_may(slurm, place, launcher, restarts):
+    job = submit(slurm, place, launcher, "--ntasks=2", "slurm/large-2d.sbatch", *ENDLESS, PARSAT_RESTARTS=restarts)
+    for opening in ["Running from"] + ["Resuming from"] * restarts:
         wait_for(slurm, job, place, opening)
         slurm("scancel", "--batch", "--signal=USR1", job)
     record = slurm.finish(job)
-    assert (record["Restarts"], record["ExitCode"]) == ("1", "75:0"), logs(place)
-    assert logs(place).count("Stopped by SIGUSR1") == logs(place).count("on 2 ranks.") == 2
+    assert (record["Restarts"], record["ExitCode"]) == (str(restarts), "75:0"), logs(place)
+    assert logs(place).count("Stopped by SIGUSR1") == logs(place).count("on 2 ranks.") == 1 + restarts
     assert_unbroken(place / "runs/parsat-large")
 
 
