@@ -1,7 +1,7 @@
 """A state and the steps that move it on, with fixed or chosen lengths."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,9 @@ class Evolution:
 
     def restore(self, density: Array, time: float, memory: dict[str, Any]) -> None:
         self._work.load(np.array(density, dtype=float), time)
-        self.steps, self._controller = memory["steps"], Controller(**memory["controller"])
+        names = {field.name for field in fields(Controller)}  # Another release may have stored other ones.
+        known = {name: value for name, value in memory["controller"].items() if name in names}
+        self.steps, self._controller = memory["steps"], Controller(**known)
         self._first_mass, self._first_peak = np.array(memory["first_mass"]), memory["first_peak"]
         self._heaviest, self._flows = memory["heaviest"], np.array(memory["flows"])
         self._record(*memory["last_step"])
@@ -164,9 +166,9 @@ class Evolution:
         """Return what the controller judges a step by."""
         work, old = self._work, self._work.state
         unseen = forcing.largest_change(work.system, old, new.time)
-        fields = work.scheme.errors(old, new, None if unseen is None else unseen * ((new.time - old.time) / 2))
+        errors = work.scheme.errors(old, new, None if unseen is None else unseen * ((new.time - old.time) / 2))
         change = new.density - old.density
-        rows = [np.abs(change), change * change, change * fields[0], *map(np.abs, fields)]
+        rows = [np.abs(change), change * change, change * errors[0], *map(np.abs, errors)]
         sizes = total(self.terms.grid.comm, [np.ones(len(row)) @ row for row in rows])
         reference = self._reference(new)
         squares, products = (sizes[1:3] / reference / reference).sum(axis=1)

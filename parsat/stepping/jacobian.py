@@ -1,12 +1,13 @@
 """The derivative of an implicit step's residual, weights * (density - old - dt * rate).
 
 The assembled matrix couples neighbouring cells. It is exact but for the convolution and the second-order limiter;
-`mult` applies the whole derivative without a matrix.
+`product` applies the whole derivative without a matrix.
 
 A gradient energy would couple cells two apart, which ILU and multigrid handle badly. So its term of xi,
 mu = -kappa Laplacian(density), is a further unknown in each cell, with rows that state that definition.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -62,13 +63,14 @@ class Jacobian:
             level.assemble()
 
     def whole(self) -> Any:
-        """Return a new PETSc matrix that applies `product`. Destroy it after use: one left to Python's exit crashes."""
-        return PETSc.Mat().createPython(self.matrix.getSizes(), self, comm=self._system.comm).setUp()
+        """Return the whole derivative as a PETSc matrix. Destroy it after use: one left to Python's exit crashes."""
 
-    def mult(self, _matrix: Any, vector: Any, result: Any) -> None:
-        """PETSc calls this for `whole`."""
-        change = vector.getArray(readonly=True).reshape(-1, self.unknowns)
-        np.multiply(self.product(change), self._diagonal, out=result.getArray().reshape(change.shape))
+        def mult(_matrix: Any, vector: Any, result: Any) -> None:
+            change = vector.getArray(readonly=True).reshape(-1, self.unknowns)
+            np.multiply(self.product(change), self._diagonal, out=result.getArray().reshape(change.shape))
+
+        context = SimpleNamespace(mult=mult)
+        return PETSc.Mat().createPython(self.matrix.getSizes(), context, comm=self._system.comm).setUp()
 
     def product(self, change: Array) -> Array:
         """Return the unweighted derivative times a change of the unknowns, with the shape (cell, unknown)."""
