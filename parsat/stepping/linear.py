@@ -59,16 +59,16 @@ class LinearSolver:
         self._allowed = ["ilu", "multigrid", *(["direct"] if fits else [])]
         self._method = ""
         self._tolerance = 1e-3
-        ksp.setType("bcgs")
+        ksp.setType("fbcgs")  # Plain BiCGStab would apply the preconditioner once more.
         ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
         ksp.setTolerances(rtol=self._tolerance, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
         self.prepare()
 
-    def prepare(self) -> None:
-        """Switch to the best preconditioner. Call this before the matrix is filled."""
+    def prepare(self) -> bool:
+        """Switch to the best preconditioner, and return whether it is another, for which the matrix must be filled."""
         method = "ilu" if self._chosen_by_user else self._experience.method
         if method == self._method:
-            return
+            return False
         self._method, pc = method, PETSc.PC().create(self.ksp.comm)
         pc.setOperators(self._level.matrix.mat)
         self.ksp.setPC(pc)
@@ -81,6 +81,7 @@ class LinearSolver:
             _ilu(pc, self._level)
         pc.setFromOptions()  # Last, so that the command line wins.
         pc.destroy()
+        return True
 
     def aim(self, reduction: float) -> None:
         if not self._fixed_tolerance:

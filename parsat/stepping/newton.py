@@ -20,6 +20,7 @@ Array = np.ndarray
 TOLERANCE = 5e-10  # Of each species' largest value. The guarantee is 1e-9.
 LEAST_SCALE = 1e-100
 _OF_CHANGE = 1e-3  # The residual is also this far below the step's change, so that slow motion is not lost.
+_FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
 _PATIENCE = 12  # Iterations in which the residual must halve.
 _MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -53,6 +54,8 @@ class Newton:
             del options[key]
         snes.setLineSearchPreCheck(lambda _, update: weak._keep_in_bounds(update))
         self._solves, self._whole = 0, None
+        self._purpose: tuple[Any, ...] = ()  # What the matrix was filled for.
+        self._drift = math.inf  # How far the state has moved since.
         self._floor = (-_MEMORY, 1.0, np.zeros(system.terms.species))  # When it was measured, at what dt, and its size.
         self._convolution_needed = (-_MEMORY, math.inf)  # When that was found, and at what dt.
 
@@ -91,6 +94,7 @@ class Newton:
             if not again:
                 self._linear.prepare()
                 self.jacobian.linearise(dt, weights)
+                self._drift = math.inf
                 ksp.setOperators(self.jacobian.matrix)
             self._residual.zeroEntries()
             self._columns(self._residual)[:, : len(weights)] = field * weights
@@ -127,8 +131,14 @@ class Newton:
             _residual(density, *arguments, self._columns(residual), self._sizes, self._sums)
 
     def _linearise(self) -> None:
-        self._linear.prepare()
-        self.jacobian.linearise(self._dt, 1 / self._scale)
+        """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
+        purpose = (f"{self._dt:.6e}", *self._scale, *self._system.fluxes)
+        stale = self._linear.prepare() or purpose != self._purpose or self._drift > _FRESH
+        if stale or self._whole is not None:
+            self.jacobian.linearise(self._dt, 1 / self._scale, assemble=stale)
+        if stale:
+            self._purpose, self._drift = purpose, 0.0
+            self._clock.counts["matrices"] += 1
         self._clock.counts["newton"] += 1
 
     def _keep_in_bounds(self, update: Any) -> bool:
@@ -150,6 +160,8 @@ class Newton:
             return _FAILED
         errors, previous = worst / size, self._error
         self._error = error = float(errors.max())
+        moved = previous if iteration else float((change / size).max())
+        self._drift += math.inf if error > 0.05 * previous else moved
         wanted = np.maximum(
             min(self._tolerance, max(_OF_CHANGE, self._tolerance) * (change / size).max()),
             4 * EPS * self._scale / size * (peak > 0),

@@ -38,6 +38,7 @@ class Implicit:
     """
 
     lagged = False
+    predicts = True  # Whether it has a use for a first guess.
     limit = math.inf  # The longest step that was safe when one was last taken.
 
     def __init__(self, system: Discretisation, experience: Experience) -> None:
@@ -128,6 +129,8 @@ class Implicit:
 class Split(Implicit):
     """The implicit step across x, then y, then z."""
 
+    predicts = False
+
     def step(self, old: State, time: float, trend: Array | None, budget: Array | None, patient: bool) -> State:
         state, dissipation, flows = old, 0.0, np.zeros_like(old.flows)
         for flux in self.system.all_fluxes:
@@ -159,6 +162,8 @@ class SemiImplicit(Implicit):
 
 class Explicit(Implicit):
     """Euler's method, or at second order Heun's, which is a mean of Euler steps and so keeps their bounds."""
+
+    predicts = False
 
     def step(self, old: State, time: float, trend: Array | None, budget: Array | None, patient: bool) -> State:
         dt, system = time - old.time, self.system

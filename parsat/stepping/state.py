@@ -1,6 +1,7 @@
 """A state on the current window, with the numbers that describe it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,14 +30,15 @@ class State:
     most: float  # The largest total.
     peaks: Array
 
-    @property
+    @cached_property
     def scale(self) -> Array:
         return scale_of(self.peaks)
 
 
 def scale_of(peaks: Array) -> Array:
-    """Return each species' typical size. An empty one borrows that of the others."""
-    return np.maximum(np.where(peaks > 0, peaks, peaks.max() or 1.0), LEAST_SCALE)
+    """Return each species' typical size, as a power of 2 that seldom changes. An empty one borrows that of the others."""
+    sizes = np.maximum(np.where(peaks > 0, peaks, peaks.max() or 1.0), LEAST_SCALE)
+    return np.ldexp(1.0, np.frexp(sizes * 0.7)[1])
 
 
 def extremes(system: Discretisation, density: Array) -> tuple[float, float, Array]:

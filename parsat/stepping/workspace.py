@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsat.space.blocks import Box
+from parsat.space.blocks import Box, shape_of
 from parsat.space.discretisation import Discretisation
 from parsat.space.exchange import largest, total
 from parsat.space.terms import Terms
 from parsat.stepping import window
 from parsat.stepping.linear import Experience
+from parsat.stepping.predictor import Predictor
 from parsat.stepping.projection import sums
 from parsat.stepping.schemes import scheme_named
 from parsat.stepping.state import State, at_rest
@@ -41,7 +42,7 @@ class Workspace:
         if window.can_shrink(terms):
             peaks = largest(terms.grid.comm, [density[..., p].max() for p in range(terms.species)])
             box = window.around(terms, window.occupied(terms, terms.grid.blocks(box), density, window.EMPTY * peaks))
-        self._past: list[tuple[float, Array]] = []
+        self._predictor = Predictor(self._terms.grid.comm)
         self._open(box, density, time)
 
     def step(self, time: float, mass: Array | None, patient: bool, dissipative: bool) -> State:
@@ -49,7 +50,7 @@ class Workspace:
         terms = self._terms
         while True:
             self.scheme.dissipative = dissipative
-            new = self.scheme.step(self.state, time, self._trend(time), self.budget(mass), patient)
+            new = self.scheme.step(self.state, time, self._predictor.trend(time), self.budget(mass), patient)
             blocks = self.system.blocks
             if blocks.whole == terms.grid.whole:
                 return new
@@ -58,7 +59,9 @@ class Workspace:
             self._move(window.around(terms, blocks.whole, margin=0.25))
 
     def accept(self, new: State) -> None:
-        self._past = [(self.state.time, self.state.density)]
+        if self.scheme.predicts:
+            with self._terms.clock("first guess"):
+                self._predictor.note(self.state, new)
         self.state = new
         if window.can_shrink(self._terms):
             box = window.better(self._terms, self.system.blocks.whole, self._occupied(new, window.EMPTY))
@@ -77,9 +80,7 @@ class Workspace:
         """Return a density of the window on the whole grid."""
         if self.outside.density is None:
             return density.reshape(*self.system.blocks.shape, -1).copy()
-        result = self.outside.density.copy()
-        window.transfer(self._terms, result, self.system.blocks, density, inward=False)
-        return result
+        return self._on_grid(density, self.outside.density.copy())
 
     def variation(self) -> Array:
         """Return xi on the whole grid."""
@@ -97,15 +98,6 @@ class Workspace:
             self.system.destroy()
             del self.scheme, self.system, self.state
 
-    def _trend(self, time: float) -> Array | None:
-        """Return the change that the last states point to."""
-        if not self._past:
-            return None
-        now, (then, before) = self.state, self._past[-1]
-        trend = now.density - before
-        trend *= (time - now.time) / (now.time - then)
-        return trend
-
     def _occupied(self, state: State, level: float) -> Box:
         with self._terms.clock("window"):
             return window.occupied(self._terms, self.system.blocks, state.density, level * state.peaks)
@@ -113,9 +105,13 @@ class Workspace:
     def _move(self, box: Box) -> None:
         with self._terms.clock("window"):
             self._terms.clock.counts["windows"] += 1
-            past = [(time, self.whole(density)) for time, density in self._past]
+            slopes = [self._on_grid(slope, np.zeros((*shape_of(self._terms.grid.box), self._terms.species))) for slope in self._predictor.slopes]
             self._open(box, self.whole(self.state.density), self.state.time)
-            self._past = [(time, self._part(density)) for time, density in past]
+            self._predictor.slopes = [self._part(slope) for slope in slopes]
+
+    def _on_grid(self, part: Array, background: Array) -> Array:
+        window.transfer(self._terms, background, self.system.blocks, part, inward=False)
+        return background
 
     def _part(self, density: Array) -> Array:
         part = np.empty((self.system.blocks.count, self._terms.species))
@@ -130,7 +126,7 @@ class Workspace:
         self.state = at_rest(system, time, self._part(density))
         self.outside = Outside(None, np.zeros(terms.species), math.inf, 0.0)
         if box != terms.grid.whole:
-            window.transfer(terms, density, system.blocks, np.zeros_like(self.state.density), inward=False)
+            self._on_grid(np.zeros_like(self.state.density), density)
             cells = terms.active_cells - comm.allreduce(int(system.active.sum()))
             vacuum = terms.entropy(np.zeros((terms.species, 1)), system.cells.floor)[0, 0]
             frozen = total(comm, sums(density.reshape(-1, terms.species))[0])
