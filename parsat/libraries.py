@@ -9,12 +9,9 @@ from pathlib import Path
 
 from parsat import launcher
 
-# One thread for each rank, since the ranks already fill the cores. HDF5's locks fail on many cluster file systems.
-_DEFAULTS = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
-    "H5PY_ALWAYS_USE_MPI": "1",
-    "HDF5_USE_FILE_LOCKING": "FALSE",
-}
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# HDF5's locks fail on many cluster file systems.
+_DEFAULTS = {"H5PY_ALWAYS_USE_MPI": "1", "HDF5_USE_FILE_LOCKING": "FALSE"}
 # A lone process talks only to itself, and Open MPI's search for networks would take longer than the rest of start-up.
 _ALONE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
@@ -22,6 +19,7 @@ _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
 
 def start_mpi() -> None:
     """Set the variables that libraries read when they load, then start MPI."""
+    _use_one_thread()
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     shortcuts = _ALONE if launcher.alone() else {}
@@ -33,6 +31,15 @@ def start_mpi() -> None:
         for name in shortcuts:
             del os.environ[name]
         os.environ.update(before)
+
+
+def _use_one_thread() -> None:
+    """The ranks already fill the cores, so give each one thread, unless the user has chosen a number."""
+    if any(os.environ.get(name) for name in _THREADS):
+        return
+    os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if "numpy" in sys.modules:  # Its BLAS has read the variables already.
+        import_module("threadpoolctl").threadpool_limits(1)
 
 
 def start_petsc() -> None:

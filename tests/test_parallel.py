@@ -66,6 +66,20 @@ def test_plain_python_in_a_batch_script_gets_petsc_options_and_parallel_hdf5():
     assert "cells" not in stdout
 
 
+@pytest.mark.parametrize("chosen", ["", "2"])
+def test_each_rank_has_one_thread_unless_the_user_chose(chosen):
+    script = """
+        import numpy, threadpoolctl
+        count = lambda: max([1, *(pool["num_threads"] for pool in threadpoolctl.threadpool_info())])
+        before = count()
+        import parsat.parallel
+        print(before, count())
+    """
+    env = {"OMP_NUM_THREADS": chosen, "OPENBLAS_NUM_THREADS": "", "MKL_NUM_THREADS": ""}
+    before, after = map(int, run(python(script), env=env).stdout.split())
+    assert after >= before if chosen else after == 1
+
+
 OWN = st.sampled_from([["--resume"], ["--until", "-1"], ["--dt", "1/64"], ["-h"], ["--set", "a=-b"], ["--dt=-1e-3"]])
 PETSC = st.sampled_from([["-log_view"], ["-pc_type", "hypre"], ["-shift", "-1e-3"], ["-log_view", ":log.txt"]])
 

@@ -45,7 +45,7 @@ def logs(place):
 
 def wait_for(slurm, job, place, text):
     slurm.wait(lambda: text in logs(place) or slurm.job(job)["JobState"] in cluster.ENDED)
-    assert text in logs(place)
+    assert text in logs(place), logs(place)
 
 
 def adhesion(cells):

@@ -32,6 +32,8 @@ StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool
 SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
+# PMIx names its folders after the job's number, which clusters side by side would share.
+TmpFS={home}
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -53,7 +55,7 @@ class Cluster:
         self.home = home
 
     def __call__(self, *command, status=0, cwd=None, **variables):
-        variables = {"SLURM_CONF": self.home / "slurm.conf", **variables}
+        variables = {"SLURM_CONF": self.home / "slurm.conf", "TMPDIR": self.home, **variables}
         return launch.run(command, status=status, cwd=cwd, env=variables)
 
     def submit(self, *arguments, cwd, **variables):
