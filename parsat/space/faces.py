@@ -105,19 +105,23 @@ def drive_slopes(curvature: Array, weight: Array, stride: int, factor: float, bl
 @kernel
 def upwind_slopes(
     velocity: Array, east: Array, west: Array, psi_east: Array, psi_west: Array, stride: int, gain: Array, cap: float,
-    psi_east_slope: Array, psi_west_slope: Array, moving: bool, blocks: Array,
+    psi_east_slope: Array, psi_west_slope: Array, moving: bool, extra: Array, blocks: Array,
 ) -> None:  # fmt: skip
-    """Turn the velocity's derivatives into the flux's, in place. Face values follow their cells if they are `moving`."""
+    """Turn the velocity's derivatives into the flux's, in place.
+
+    Face values follow their cells if they are `moving`. `extra` is added to each species' mobility.
+    """
     psi_upper, psi_upper_slope = psi_west[stride:], psi_west_slope[stride:]
     for p in range(len(velocity)):
         speed, lower, upper, scale = velocity[p], east[p], west[p, stride:], gain[p]
         for q in range(blocks.shape[1]):
             by_lower, by_upper = blocks[0, q, p], blocks[1, q, p]
-            own, fills = 1.0 * (moving and p == q), 1.0 * (moving and q < len(velocity))
+            own, fills, added = 1.0 * (moving and p == q), 1.0 * (moving and q < len(velocity)), extra[p]
             for i in range(len(upper)):
                 by_speed, by_density, by_psi = _partials(
                     speed[i], lower[i], upper[i], psi_east[i], psi_upper[i], scale, cap
                 )
+                by_speed += added
                 carried, blocked = own * by_density, fills * by_psi
                 lower_blocks, upper_blocks = blocked * psi_east_slope[i], blocked * psi_upper_slope[i]
                 by_lower[i] = by_speed * by_lower[i] + (carried if speed[i] > 0 else lower_blocks)

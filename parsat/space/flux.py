@@ -82,24 +82,27 @@ class AxisFlux:
         if self._terms.shared_psi:
             faces.share_psi(*self._shared, out)
 
-    def slopes(self, curvature: Array, moving: bool, blocks: Array) -> None:
+    def slopes(self, curvature: Array, moving: bool, smoothing: float, blocks: Array) -> None:
         """Set blocks[side, q, p] to the derivative of flux p by unknown q of the cell on either side.
 
-        At second order this leaves out the limiter, which `change` has.
+        At second order this leaves out the limiter, which `change` has. With `smoothing`, that part of the usual
+        mobility is added at every face, so that Newton's update can pass through empty and full cells.
         """
         terms, species = self._terms, self._terms.species
         faces.drive_slopes(curvature, self.weight, self.stride, self.reciprocal, blocks)
-        columns = [(side, q, blocks[side, q, :species]) for side in (0, 1) for q in range(blocks.shape[1])]
+        extra, columns = smoothing * terms.free_psi * self._cells.scale, []
         if self._mobility is not None:
+            extra[:] = 0
+            columns = [(side, q, blocks[side, q, :species]) for side in (0, 1) for q in range(blocks.shape[1])]
             for _, q, column in columns:
                 faces.multiply(self._mobility, column.copy(), column)
                 if q < species:
                     column += self._velocity_by_mean()[q] / 2
         if not terms.shared_psi:
-            faces.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, blocks)
+            faces.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, blocks)
             return
         zeros = np.zeros_like(self._ones)
-        faces.upwind_slopes(*self._upwind, zeros, zeros, moving, blocks)
+        faces.upwind_slopes(*self._upwind, zeros, zeros, moving, extra, blocks)
         for side, q, column in columns:
             psi_slopes = (zeros, self._psi_west[1]) if side else (self._psi_east[1], zeros)
             faces.share_psi_change(*self._shared, *(psi_slopes if moving and q < species else (zeros, zeros)), column)

@@ -55,6 +55,7 @@ class Terms:
         self._mobility_terms(published)
         self._source_terms()
         self.psi = None if model.saturation is None else self._psi(model.saturation)
+        self.free_psi = 1.0 if model.saturation is None else float(evaluate(model.saturation, model.values, sigma=0.0))
         self.interaction = None if model.interaction is None else Interaction(model, grid, average)
         if self.interaction and not self.interaction.kernels:
             self.interaction = None

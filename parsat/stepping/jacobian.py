@@ -34,7 +34,7 @@ class Jacobian:
         self.with_convolution = False
         self._curvature = np.zeros((terms.species, *system.xi.shape))
 
-    def linearise(self, dt: float, weights: Array, assemble: bool = True) -> None:
+    def linearise(self, dt: float, weights: Array, assemble: bool = True, smoothing: float = 0.0) -> None:
         system, terms, level = self._system, self._system.terms, self.level
         with terms.clock("matrix"):
             terms.curvature(system.cells.density, system.cells.floor, self._curvature.reshape(terms.species**2, -1))
@@ -48,7 +48,7 @@ class Jacobian:
             factors = self._diagonal * np.where(np.arange(self.unknowns) < terms.species, dt, 1.0)
             for flux in system.all_fluxes:
                 if flux in system.fluxes:
-                    flux.slopes(self._curvature, not system.lagged, level.slopes)
+                    flux.slopes(self._curvature, not system.lagged, smoothing, level.slopes)
                 elif self._kappa is None:
                     continue
                 else:

@@ -21,6 +21,8 @@ TOLERANCE = 5e-10  # Of each species' largest value. The guarantee is 1e-9.
 LEAST_SCALE = 1e-100
 _OF_CHANGE = 1e-3  # The residual is also this far below the step's change, so that slow motion is not lost.
 _FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
+_FAR = 0.03  # The relative residual above which updates may be shortened.
+_HALVINGS = 4
 _PATIENCE = 12  # Iterations in which the residual must halve.
 _MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -47,13 +49,15 @@ class Newton:
         self._linear = LinearSolver(snes.getKSP(), self.jacobian.level, experience, self._clock)
         options, key = PETSc.Options(), "snes_linesearch_type"
         ours = not options.hasName(key)
-        if ours:  # petsc4py 3.18 has no other way. The residual has kinks, at which backtracking stalls.
+        if ours:  # petsc4py 3.18 has no other way. `_keep_in_bounds` does the search, within the bounds.
             options[key] = "basic" if PETSc.Sys.getVersion() < (3, 26) else "none"
         snes.setFromOptions()  # Last, so that the command line wins.
         if ours:
             del options[key]
         snes.setLineSearchPreCheck(lambda _, update: weak._keep_in_bounds(update))
         self._solves, self._whole = 0, None
+        self._sizes, self._sums = np.zeros((4, system.terms.species)), np.zeros((2, system.terms.species))
+        self.first_error = 0.0  # Of the last solve's guess.
         self._purpose: tuple[Any, ...] = ()  # What the matrix was filled for.
         self._drift = math.inf  # How far the state has moved since.
         self._floor = (-_MEMORY, 1.0, np.zeros(system.terms.species))  # When it was measured, at what dt, and its size.
@@ -86,6 +90,11 @@ class Newton:
                     self._whole.destroy()
                     self._whole = None
         return bool(self._snes.getConvergedReason() == _CONVERGED)
+
+    def nearer(self, old: Array, guess: Array, dt: float) -> Array:
+        """Return whichever of the old state and a guess has the smaller residual."""
+        self._old, self._dt, self._scale = old, dt, self._system.cells.scale
+        return guess if self._norm_at(guess) < self._norm_at(old) else old
 
     def damp(self, field: Array, dt: float, again: bool = False) -> Array:
         """Return (1 - dt J)^-1 field for the local Jacobian J at the last evaluated state, or `field` if that fails."""
@@ -126,7 +135,6 @@ class Newton:
         self._convolved_before, self.convolved = self.convolved, system.convolve(density)
         system.evaluate(density, self.convolved)
         with self._clock("fluxes"):
-            self._sizes, self._sums = np.zeros((4, species)), np.zeros((2, species))
             arguments = (self._old, system.rate, system.blocks.cells, self._dt, self._scale)
             _residual(density, *arguments, self._columns(residual), self._sizes, self._sums)
 
@@ -135,31 +143,46 @@ class Newton:
         purpose = (f"{self._dt:.6e}", *self._scale, *self._system.fluxes)
         stale = self._linear.prepare() or purpose != self._purpose or self._drift > _FRESH
         if stale or self._whole is not None:
-            self.jacobian.linearise(self._dt, 1 / self._scale, assemble=stale)
+            far = self._error > 0.1 and not self._system.terms.singular_below
+            self.jacobian.linearise(self._dt, 1 / self._scale, stale, smoothing=min(0.03, 1e-3 * self._error) * far)
         if stale:
             self._purpose, self._drift = purpose, 0.0
             self._clock.counts["matrices"] += 1
         self._clock.counts["newton"] += 1
 
     def _keep_in_bounds(self, update: Any) -> bool:
+        """Project the next iterate. Far from the solution, first shorten the update until the residual falls."""
         with self._clock("bounds and mass"):
             current, step, species = self._system.density, self._columns(update), len(self._scale)
-            np.subtract(current, project(self._system, current, step, self._scale, self._budget), out=step[:, :species])
+            trial = project(self._system, current, step, self._scale, self._budget)
+            for _ in range(_HALVINGS if self._error > _FAR else 0):
+                if self._norm_at(trial) < self._norm:
+                    break
+                step /= 2
+                trial = project(self._system, current, step, self._scale, self._budget)
+            np.subtract(current, trial, out=step[:, :species])
             step[:, species:] = 0  # mu follows from the densities.
         return True
+
+    def _norm_at(self, density: Array) -> float:
+        system, out = self._system, np.empty_like(density)
+        system.evaluate(density, system.convolve(density))
+        _residual(density, self._old, system.rate, system.blocks.cells, self._dt, self._scale, out, self._sizes, self._sums)
+        return math.sqrt(total(self._comm, np.square(out, out=out).sum()))
 
     def _test(self, iteration: int, norm: float) -> int:
         """Judge an iterate. Every number that decides anything here is the same on all ranks."""
         worst, peak, change, faint = largest(self._comm, self._sizes)
         if iteration == 0:
-            self._best, self._error, self._norm, self._linear_failures = (0, math.inf), math.inf, math.inf, 0
+            self._best, self._error, self._linear_failures = (0, math.inf), math.inf, 0
         elif not self._linear.finish():
             self._linear_failures += 1
-        size = np.maximum(peak, LEAST_SCALE)
+        size, self._norm = np.maximum(peak, LEAST_SCALE), norm
         if not (math.isfinite(norm) and np.isfinite(worst).all()) or self._linear_failures > 2:
             return _FAILED
         errors, previous = worst / size, self._error
         self._error = error = float(errors.max())
+        self.first_error = self.first_error if iteration else error
         moved = previous if iteration else float((change / size).max())
         self._drift += math.inf if error > 0.05 * previous else moved
         wanted = np.maximum(

@@ -25,11 +25,7 @@ def project(
     gaps = (_APPROACH * (interior and singular) for singular in (terms.singular_below, terms.singular_above))
     _clamp(start, step, system.active, _FLUSH * scale, terms.bound, *gaps, result)
     if budget is not None:
-        # Mass is added where there is both some of the species and room, so neither bound can be crossed.
-        have, movable = total(system.comm, sums(result, terms.bound))
-        gain = np.clip((budget - have) / np.maximum(movable, 1e-300), -0.5, 1.0) * (abs(budget - have) > 2e-16 * have)
-        keep = np.minimum(1.0, np.where(gain == -0.5, budget / np.maximum(have - movable / 2, 1e-300), 1.0))
-        _rescale(result, gain, keep, 1 / terms.bound)
+        _rescale(result, budget, total(system.comm, sums(result, terms.bound)), 1 / terms.bound)
     return result
 
 
@@ -69,7 +65,13 @@ def _clamp(
 
 
 @kernel
-def _rescale(density: Array, gain: Array, keep: Array, reciprocal: float) -> None:
+def _rescale(density: Array, budget: Array, found: Array, reciprocal: float) -> None:
+    """Mass is added where there is both some of the species and room, so neither bound can be crossed."""
+    gain, keep = found[0], found[1]
+    for p in range(len(budget)):
+        have, movable = found[0, p], max(found[1, p], 1e-300)
+        gain[p] = min(max((budget[p] - have) / movable, -0.5), 1.0) if abs(budget[p] - have) > 2e-16 * have else 0.0
+        keep[p] = min(1.0, budget[p] / (have - movable / 2)) if gain[p] == -0.5 else 1.0
     for c in range(len(density)):
         room = 1.0
         for p in range(density.shape[1]):
