@@ -135,6 +135,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     movie.add_argument("--frames", type=_count, default=200, metavar="N", help="show at most N frames (default: 200)")
     movie.add_argument("--rescale", action="store_true", help="give each frame its own scale")
     for command in (plot, movie):
+        command.add_argument("--zoom", action="store_true", help="show only the part of the box that holds the mass")
         command.add_argument(
             "--through",
             type=_number,

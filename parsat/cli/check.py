@@ -6,11 +6,11 @@ from pathlib import Path
 import sympy
 
 from parsat import launcher
-from parsat.case import Case, read_case
+from parsat.case import read_case
 from parsat.cli import equation
 from parsat.cli.job import Job
 from parsat.cli.report import entries, grid_line, print_sections
-from parsat.model.entries import Cells
+from parsat.model.entries import Cells, Entry
 from parsat.timeloop.settings import Settings
 
 _MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login node can check any case.
@@ -24,12 +24,12 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     grid = case.grid()
     cells = [axis.cells for axis in grid.axes]
     bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
-    stored = grid.describe()
+    stored, initial = grid.describe(), model.per_species(case.initial, "initial", time=True, arrays=True)
     show(
         {
             "Equation": equation.equation(model, grid.dimension),
             "Bound": [equation.bound(model)],
-            "Initial": equation.initial_data(model, grid.dimension, case.initial),
+            "Initial": equation.initial_data(model, grid.dimension, initial),
             "Grid": [grid_line(cells, bounds, stored["periodic"], stored["mask"] is not None)],
             "Run": [_plan(job.settings)],
         }
@@ -37,7 +37,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     show({"Size": job.size(ranks).splitlines()})
 
     remarks = []
-    if math.prod(cells) > _MOST_CELLS and _fits_any_grid(case, stored["mask"]):
+    if math.prod(cells) > _MOST_CELLS and _fit_any_grid([*initial, *model.potential], stored["mask"]):
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")
@@ -57,9 +57,8 @@ def _plan(settings: Settings) -> str:
     return f'from t = {settings.start:g} to {end}, by {steps}, with {frames} in "{settings.output}"'
 
 
-def _fits_any_grid(case: Case, mask: object) -> bool:
+def _fit_any_grid(data: list[Entry], mask: object) -> bool:
     """Whether all data are formulas or stored frames, and none is an array of the grid's own shape."""
-    data = [*case.initial.values(), *case.model().potential]
     movable = all(isinstance(e, sympy.Expr) or (isinstance(e, Cells) and e.bounds) for e in data)
     return movable and not str(mask).startswith("array")
 

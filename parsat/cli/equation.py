@@ -7,7 +7,7 @@ import sympy
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from parsat.model.entries import Entry
+from parsat.model.entries import Cells, Entry
 from parsat.model.evaluation import derivative
 from parsat.model.functions import DIMENSION, SIGMA, choose
 from parsat.model.model import Model
@@ -27,7 +27,7 @@ class _Printer(StrPrinter):
 
     def __call__(self, entry: Entry) -> str:
         if not isinstance(entry, sympy.Expr):
-            return "an array"
+            return "a stored frame" if isinstance(entry, Cells) and entry.bounds else "an array"
         entry = entry.xreplace({DIMENSION: sympy.Integer(self.dimension)})
         entry = entry.replace(
             lambda part: part.func is choose and part.args[0].is_Number,
@@ -67,10 +67,10 @@ def equation(model: Model, dimension: int) -> list[str]:
     return lines
 
 
-def initial_data(model: Model, dimension: int, initial: dict[str, Entry]) -> list[str]:
+def initial_data(model: Model, dimension: int, initial: tuple[Entry, ...]) -> list[str]:
     """Return a line for each species' initial data."""
     show = _Printer(model, dimension)
-    return [f"{name} = {show(entry)}" for name, entry in initial.items()]
+    return [f"{name} = {show(entry)}" for name, entry in zip(model.species, initial, strict=True)]
 
 
 def bound(model: Model) -> str:

@@ -28,6 +28,8 @@ def info(folder: Path) -> None:
     """Print what was run, how far it got, and how well it kept its mass and bounds."""
     run = load(folder)
     frames = f"{len(run)}, from t = {run.times[0]:g} to {run.times[-1]:g}" if len(run) else "none yet"
+    if len(run) == 1:
+        frames = f"1, at t = {run.times[0]:g}"
     checkpoint = f", and a checkpoint at t = {run.checkpoint.time:g}" if run.checkpoint else ""
     print_sections(
         {

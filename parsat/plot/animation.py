@@ -28,12 +28,14 @@ def movie(
     fps: float = 10,
     frames: int = 200,
     through: Sequence[float] | None = None,
+    zoom: bool = False,
     rescale: bool = False,
 ) -> Path:
     """Write a GIF or MP4 of a run to `output`, by default movie.gif in the run's folder, and return the file.
 
     It shows at most `frames` evenly spread frames, `fps` a second, all on one scale unless `rescale` gives each its
-    own. A 3D run is sliced through the point `through`, by default the middle of its box.
+    own. A 3D run is sliced through the point `through`, by default the middle of its box. `zoom` shows only the
+    part of the box that ever holds mass.
     """
     if not 0.1 <= fps <= 50:  # Browsers slow down a GIF that is any faster.
         raise InputError(f"fps is {fps:g}, but must be from 0.1 to 50.")
@@ -42,9 +44,11 @@ def movie(
     run = open_run(run)
     path = Path(run.folder) / "movie.gif" if output is None else Path(output)
     write = {"gif": _write_gif, "mp4": _write_mp4}[file_format(path, ("gif", "mp4"))]
-    state = StateFigure(run, through)
+    state, indices = StateFigure(run, through), spread_frames(run, frames)
+    if zoom:
+        state.zoom(indices)
     with replacing(path) as partial:
-        write(_images(state, spread_frames(run, frames), rescale), partial, fps)
+        write(_images(state, indices, rescale), partial, fps)
     return path
 
 

@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from parsat.errors import InputError
@@ -16,6 +17,7 @@ from parsat.plot.sections import (
     cuts,
     frame_times,
     nearest_frame,
+    occupied_window,
     open_run,
     read_section,
     spread_frames,
@@ -42,12 +44,14 @@ def plot(
     *,
     time: float | None = None,
     through: Sequence[float] | None = None,
+    zoom: bool = False,
     format: str = "png",  # noqa: A002 (as in Matplotlib)
 ) -> list[Path]:
     """Draw a run's state, evolution and diagnostics into the folder `output`, by default the run's own.
 
     The state is the last frame, or the one nearest to `time`. A 3D run is sliced through the point `through`, by
-    default the middle of its box. `format` is "png", "pdf" or "svg". Returns the files written.
+    default the middle of its box. `zoom` shows only the part of the box that holds the mass. `format` is "png", "pdf"
+    or "svg". Returns the files written.
     """
     if format not in FORMATS:
         raise InputError(f"format is {format!r}, but must be one of {', '.join(FORMATS)}.")
@@ -56,28 +60,35 @@ def plot(
     index = nearest_frame(run, time)
     state = StateFigure(run, through)
     state.show(index)
+    if zoom:
+        state.zoom([index])
     name = "state" if time is None else f"state-t{frame_times(run)[index]:g}"
     paths = [save(state.figure, folder / f"{name}.{format}")]
     if len(frame_times(run)) > 1:
-        evolution = _space_time(run) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0])
+        evolution = _space_time(run, zoom) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0], zoom)
         paths.append(save(evolution, folder / f"evolution.{format}"))
     return [*paths, curves(folder / f"diagnostics.{format}", *_diagnostics(run), columns=2)]
 
 
 @styled()
 def panels(
-    path: str | os.PathLike, frames: Mapping[str, RunLike | tuple[RunLike, float]], *, columns: int | None = None
+    path: str | os.PathLike,
+    frames: Mapping[str, RunLike | tuple[RunLike, float]],
+    *,
+    columns: int | None = None,
+    zoom: bool = False,
 ) -> Path:
     """Draw frames side by side into the PNG, PDF or SVG file `path`, and return it.
 
     `frames` maps each title to a run, for its last frame, or to `(run, time)`. Each panel has its own scale.
+    `zoom` shows only the part of the box that holds the mass, and the same part in all panels with that box.
     """
     titled = []
     for title, choice in frames.items():
         source, time = choice if isinstance(choice, tuple) else (choice, None)
         run = open_run(source)
         titled.append((title, read_section(run, nearest_frame(run, time), cuts(run)[0])))
-    return save(_side_by_side(titled, columns), path)
+    return save(_side_by_side(titled, columns, zoom), path)
 
 
 class StateFigure:
@@ -114,8 +125,19 @@ class StateFigure:
                 view.show(section, peaks)
         self.figure.suptitle(f"t = {frame_times(self.run)[index]:g}")
 
+    def zoom(self, indices: Sequence[int]) -> None:
+        """Show only the part of the box that holds the mass of these frames."""
+        for cut, views in zip(self.cuts, self.views, strict=True):
+            _zoom([view.ax for view in views], (read_section(self.run, index, cut) for index in indices))
 
-def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None) -> Figure:
+
+def _zoom(axes: Sequence[Axes], sections: Iterable[Section]) -> None:
+    limits = dict(zip(("xlim", "ylim"), occupied_window(sections), strict=False))
+    for ax in axes:
+        ax.set(**limits)
+
+
+def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None, zoom: bool) -> Figure:
     sizes = [panel_size(section) for _, section in titled]
     figure, axes = new_figure(len(titled), columns, max(sizes, default=(0, 0)))
     keys = []
@@ -124,20 +146,22 @@ def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None) ->
         view.show(section, section.peaks)
         ax.set_title(plain(", ".join(filter(None, (title, section.place)))))
         keys.append(view.key)
+        if zoom:
+            _zoom([ax], [other for _, other in titled if other.axes == section.axes])
     add_key(figure, keys)
     return figure
 
 
-def _snapshots(run: Run, cut: dict[str, int]) -> Figure:
+def _snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
     """Up to six frames, closer together at the start, where a gradient flow moves fastest."""
     times = frame_times(run)
     count = min(len(times), 6)
     indices = np.arange(count) + ((len(times) - count) * np.linspace(0, 1, count) ** 3).round().astype(int)
     titled = [(f"t = {times[index]:g}", read_section(run, index, cut)) for index in indices.tolist()]
-    return _side_by_side(titled, None)
+    return _side_by_side(titled, None, zoom)
 
 
-def _space_time(run: Run) -> Figure:
+def _space_time(run: Run, zoom: bool) -> Figure:
     """Each species of a 1D run over x and t, with the saturated region outlined."""
     indices = spread_frames(run, 400)
     sections = [read_section(run, index, {}) for index in indices]
@@ -153,6 +177,8 @@ def _space_time(run: Run) -> Figure:
         outline_saturated(ax, x, times, density.sum(axis=0), run.bound)
         ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
         ax.set(xlabel="x", ylabel="t", title=plain(name))
+    if zoom:
+        _zoom(axes, sections)
     add_key(figure, [saturated_key(run.bound)])
     return figure
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from parsat.storage.reader import Run, load
 
 RunLike = Run | str | os.PathLike
 
+_VISIBLE = 0.005  # The share of the peak below which a density cannot be told from vacuum.
 _MOST_SAMPLES = {1: 8192, 2: 1024}  # Along one side of a line and of a plane.
 
 
@@ -43,6 +44,21 @@ class Section:
             low + (np.arange(count) + 0.5) * (high - low) / count
             for (low, high), count in zip(self.axes.values(), counts, strict=True)
         ]
+
+
+def occupied_window(sections: Iterable[Section]) -> list[tuple[float, float]]:
+    """Return the range of each axis for a view, in the proportions of the sections' one box, that holds their mass."""
+    low, high = np.array(np.inf), np.array(-np.inf)
+    for section in sections:
+        box, total = np.array(list(section.axes.values())), section.total
+        cells = np.argwhere(total > _VISIBLE * section.peaks[-1])[:, ::-1]
+        if len(cells):  # As shares of the box.
+            low = np.minimum(low, cells.min(axis=0) / total.shape[::-1])
+            high = np.maximum(high, (cells.max(axis=0) + 1) / total.shape[::-1])
+    if np.isfinite(low).all() and (share := 1.2 * (high - low).max()) < 1:
+        start = ((low + high - share) / 2).clip(0, 1 - share)
+        box = box[:, :1] + np.diff(box) * np.column_stack([start, start + share])
+    return [(first, last) for first, last in box.tolist()]
 
 
 def open_run(run: RunLike) -> Run:

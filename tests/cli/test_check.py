@@ -24,6 +24,7 @@ def test_the_report_states_the_equation_the_bound_and_the_plan(report, tmp_path)
         "from t = 1 to 2",
         "21 frames",
     ]
+    facts.append("rho = max(1 - x^2/12, 0)")
     assert [fact for fact in facts if fact not in text] == []
     assert " no " not in text.partition("Guarantees")[2]
     assert [path.name for path in tmp_path.iterdir()] == ["porous-medium.toml"]

@@ -46,7 +46,9 @@ def test_a_run_with_no_frame_yet_is_described_but_not_drawn(command, run):
 
 def test_plot_takes_a_time_a_point_and_a_format(command, tmp_path):
     write_run("cube", [0.5], {"u": np.ones((1, 2, 2, 2))}, dict.fromkeys("xyz", (0, 4)), bound=math.inf)
-    paths = command("plot", "cube", "--time", "1/2", "--through", 3, 1, 3, "--format", "svg", "--output", "out").split()
+    paths = command(
+        "plot", "cube", "--time", "1/2", "--through", 3, 1, 3, "--format", "svg", "--zoom", "--output", "out"
+    ).split()
     assert paths == ["out/state-t0.5.svg", "out/diagnostics.svg"]
     assert all(place in (tmp_path / paths[0]).read_text() for place in ("x = 3", "y = 1", "z = 3"))
 

@@ -52,21 +52,23 @@ def test_a_steady_case_with_no_output_is_stored_under_its_own_name(command):
 
 
 def test_a_dry_run_sizes_the_job_and_writes_nothing(command, tmp_path):
-    assert "64 ranks" in command("run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64")
+    assert "64 blocks of up to 156250 cells" in command("run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64")
     with pytest.raises(InputError, match="wall_time"):
         command("run", *SMALL, "--dry-run", "--wall-time", "soon")
     assert [path.name for path in tmp_path.iterdir()] == ["porous-medium.toml"]
 
 
-def test_a_parallel_run_stops_with_75_and_resumes_with_petscs_options(tmp_path):
-    launch.run(launch.parsat("run", *SMALL, "--wall-time", "1e-6"), 2, status=75, cwd=tmp_path)
+def test_a_run_stops_with_75_and_resumes_in_parallel_with_petscs_options(tmp_path):
+    short = launch.parsat("run", *SMALL, "--set", "until=33/32")
+    launch.run([*short, "--wall-time", "1e-6"], status=75, cwd=tmp_path)
     stopped = parsat.load("porous-medium")
     assert (stopped.status, len(stopped)) == ("stopped", 1)
     assert f"t = {stopped.checkpoint.time:g} " in plot(stopped, format="svg")[0].read_text()
-    result = launch.run(launch.parsat("run", *SMALL, "--resume", "-ksp_type", "gmres", "-ksp_view"), 3, cwd=tmp_path)
+    result = launch.run([*short, "--resume", "-ksp_type", "gmres", "-ksp_view"], 2, cwd=tmp_path)
     assert "type: gmres" in result.stdout
     assert result.stdout.count("parsat movie") == 1
-    assert barenblatt_error("porous-medium") < 0.025
+    assert parsat.load("porous-medium").times.tolist() == [1, 33 / 32]
+    assert barenblatt_error("porous-medium") < 0.005
 
 
 @pytest.mark.parametrize(("mistake", "message"), [("--resum", "--resume"), ("--set=entropy=2rho", "2*rho")])

@@ -63,6 +63,15 @@ def test_the_outline_is_the_edge_of_the_saturated_region(tmp_path):
     assert not composite.ax.collections
 
 
+def test_a_zoom_holds_the_mass_of_every_frame_and_stays_in_the_box(tmp_path):
+    patches = [0 * X, (X > 1.6) & (Y > 1.8), (X > 1) & (X < 1.2) & (Y > 1.5) & (Y < 1.6), 1 + 0 * X]
+    state = last_state(write_run(tmp_path, range(4), {"u": patches}, BOX))
+    ax, box = state.figure.axes[0], [(-2, 2), (0, 2)]
+    for frames, window in [([0, 1, 2], [(0.8, 2), (1.4, 2)]), ([0], box), ([1, 3], box)]:
+        state.zoom(frames)
+        np.testing.assert_allclose([ax.get_xlim(), ax.get_ylim()], window)
+
+
 def test_profiles_hold_each_species_and_their_total(tmp_path):
     run = write_run(tmp_path, [0], {"a": [[1, 2, 3, 4]], "b": [[4, 0, 0, 1]]}, {"x": (0, 2)}, mask=[1, 1, 0, 1])
     lines = last_state(run).figure.axes[0].lines
@@ -72,7 +81,7 @@ def test_profiles_hold_each_species_and_their_total(tmp_path):
 
 
 def test_space_time_places_uneven_frames_at_their_times(tmp_path):
-    figure = _space_time(write_run(tmp_path, [0, 1, 10], {"rho": np.eye(3)}, {"x": (0, 3)}))
+    figure = _space_time(write_run(tmp_path, [0, 1, 10], {"rho": np.eye(3)}, {"x": (0, 3)}), zoom=False)
     filled = [(0.5, 0.25), (1.5, 3), (2.5, 8)]
     brightness = colours_at(figure, figure.axes[0], *filled, (0.5, 3), (1.5, 8), (2.5, 3)).mean(axis=1)
     assert (brightness[:3] < 0.3).all()

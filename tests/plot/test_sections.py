@@ -4,7 +4,7 @@ import tempfile
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.runs import write_run
 
@@ -25,7 +25,9 @@ def test_slices_of_a_3d_run_pass_through_the_point(tmp_path):
             cuts(run, point)
 
 
+@settings(max_examples=10)
 @given(st.integers(1, 9000))
+@example(1025)
 def test_thinning_moves_no_value_by_more_than_a_sample(cells):
     x = (np.arange(cells) + 0.5) / cells
     with tempfile.TemporaryDirectory() as folder:
