@@ -36,20 +36,23 @@ def main() -> None:
     simulation = Simulation(Model(entropy="rho * (log(rho) - 1)"), grid, "1 + cos(pi * x) * cos(pi * y) / 2")
     dt = 0.01 / options.frames
     simulation.step(dt)  # Compiles.
-    samples = np.zeros((options.frames, 2))
+    samples = np.zeros((options.frames, 3))
     rows = iter(samples)
 
     def sample(_: Simulation) -> None:
-        next(rows)[:] = time.perf_counter(), resident_megabytes()
+        next(rows)[:] = time.perf_counter(), time.process_time(), resident_megabytes()
 
     with tempfile.TemporaryDirectory(dir=".") as scratch:
         folder = grid.comm.bcast(scratch)
         simulation.run(simulation.time + options.frames * dt, dt, folder, every=dt, callback=sample, quiet=True)
         closing = time.perf_counter() - samples[-1, 0]
-        say(grid.comm, f"{'frames':>15} {'ms for a step and its frame':>29} {'MB on rank 0':>14}")
+        say(grid.comm, f"A step and its frame, on rank 0:\n{'frames':>15} {'wall ms':>9} {'CPU ms':>9} {'MB':>9}")
         for part in np.array_split(np.arange(options.frames), PARTS):
-            cost = 1000 * np.diff(samples[part, 0]).mean()
-            say(grid.comm, f"{part[0] + 1:>6} to {part[-1] + 1:>5} {cost:>29.2f} {samples[part[-1], 1]:>14.1f}")
+            wall, cpu, _ = 1000 * np.diff(samples[part], axis=0).mean(axis=0)
+            say(
+                grid.comm,
+                f"{part[0] + 1:>6} to {part[-1] + 1:>5} {wall:>9.2f} {cpu:>9.2f} {samples[part[-1], 2]:>9.1f}",
+            )
         start = time.perf_counter()
         count = len(parsat.load(folder))
         say(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import closing, suppress
 from pathlib import Path
 
 import h5py
@@ -36,25 +37,34 @@ def _write_fields(file: h5py.File, run: Run) -> None:
     time = _scale(file, "time", run.times)
     axes = [_scale(file, name, centres) for name, centres in reversed(run.coordinates.items())]
     size = 8 * len(run) * len(run.species) * math.prod(run.shape)
-    copy = run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED
-    sources = _sources(run)
-    for name in run.species:
-        if copy:
-            _copy_frames(file.create_dataset(name, (len(run), *run.shape), "<f8"), run, name)
-        else:
+    if run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED:
+        _copy_frames(file, run)
+    else:
+        sources = _sources(run)
+        for name in run.species:
             _link(file, name, sources, (len(run), *run.shape), _NAN)
+    for name in run.species:
         _attach(file[name], [time, *axes])
     if run.mask is not None:
         _link(file, "mask", [(layout.SETUP, run.shape)], run.shape, np.array(0, "i1"))
         _attach(file["mask"], axes)
 
 
-def _copy_frames(series: h5py.Dataset, run: Run, name: str) -> None:
-    for index, frame in enumerate(run):
-        try:
-            series[index] = frame[name][...]
-        except ValueError:  # A damaged frame reads as it would through a link.
-            series[index] = np.nan
+def _copy_frames(file: h5py.File, run: Run) -> None:
+    """Put the values themselves in the series, through h5py's low level, which opens files much faster."""
+    series = [file.create_dataset(name, (len(run), *run.shape), "<f8") for name in run.species]
+    space, batch = h5py.h5s.create_simple(run.shape), 1 + 2**18 // math.prod(run.shape)
+    for start in range(0, len(run), batch):
+        numbers = run._numbers[start : start + batch]
+        values = np.full((len(series), len(numbers), *run.shape), np.nan)
+        for index, number in enumerate(numbers):
+            path = bytes(run._home / layout.frame_name(number))
+            # A damaged frame stays NaN, as a missing one does behind a link.
+            with suppress(OSError, KeyError), closing(h5py.h5f.open(path, h5py.h5f.ACC_RDONLY)) as frame:
+                for name, place in zip(run.species, values[:, index], strict=True):
+                    h5py.h5d.open(frame, layout.dataset_name(name).encode()).read(space, h5py.h5s.ALL, place)
+        for dataset, part in zip(series, values, strict=True):
+            dataset[start : start + batch] = part
 
 
 def _sources(run: Run) -> list[Source]:

@@ -44,9 +44,13 @@ class Account:
         spent.append((total - sum(seconds for seconds, _ in spent), "other"))
         shares = ", ".join(f"{name} {seconds / total:.0%}" for seconds, name in spent if seconds >= 0.005 * total)
         counts = _since(self._counts, self._evolution.counts)
-        work = "".join(f", {count:,} {_COUNTS.get(name, name)}" for name, count in counts.items() if count)
-        steps = "1 step" if self.steps == 1 else f"{self.steps:,} steps"
+        work = "".join(f", {_counted(count, _COUNTS.get(name, name))}" for name, count in counts.items() if count)
+        steps = _counted(self.steps, "steps")
         return f"  {steps} in {duration(total)} ({1000 * total / self.steps:,.1f} ms each){work}\n  Time: {shares}"
+
+
+def _counted(count: int, things: str) -> str:
+    return f"{count:,} {things.removesuffix('s') if count == 1 else things}"
 
 
 def _since(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
