@@ -55,7 +55,7 @@ def summary(model: Model, grid: Grid, frames: int | None = None, ranks: int | No
     disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
     return "\n".join([
         f"grid:    {_sides(grid.shape[::-1])} cells, {len(model.species)} species, {unknowns:,} unknowns",
-        f"ranks:   {ranks}, as {_sides(grid.processes_for(ranks))} blocks of up to {_sides(_largest_block(grid, ranks))} cells",
+        f"ranks:   {ranks}, as {_sides(grid.processes_for(ranks))} {'block' if ranks == 1 else 'blocks'} of up to {_sides(_largest_block(grid, ranks))} cells",
         f"memory:  up to about {_bytes(memory)} per rank, {_bytes(ranks * memory)} in all"
         + f"; this machine has only {_bytes(here)}" * (ranks * memory > here),
         f"disk:    {disk}",

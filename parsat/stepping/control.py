@@ -7,7 +7,7 @@ is limited. That resolves a disturbance however small it is, so a slow instabili
 import math
 from dataclasses import dataclass
 
-DEFAULT_TOLERANCE = 1e-5
+DEFAULT_TOLERANCE = 1e-4
 DEFAULT_THRESHOLD = 1e-6
 _RUNGS = 4  # Steps are powers of 2**(1/4), so that round-off, and with it the rank count, does not change them.
 _NOISE = 1e-12  # A smaller change may be round-off.
@@ -64,7 +64,7 @@ class Controller:
         if not error <= 1.5 * tolerance and dt > 2 * self.shortest(time):
             self.shorten(dt * min(0.8, max(0.1, factor)))
             return False
-        speed, growing, fine = change / dt, False, min(0.1, 2 * math.sqrt(tolerance))
+        speed, growing, fine = change / dt, False, min(0.1, math.sqrt(tolerance))
         if change > _NOISE:
             # Noise and the lag of a split or concave term do not shrink with the step, so this only slows its growth.
             decay = 15 * fine * change / lag if lag else math.inf

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Newton:
         self.first_error = 0.0  # Of the last solve's guess.
         self._purpose: tuple[Any, ...] = ()  # What the matrix was filled for.
         self._drift = math.inf  # How far the state has moved since.
-        self._floor = (-_MEMORY, 1.0, np.zeros(system.terms.species))  # When it was measured, at what dt, and its size.
+        self._floor = (-_MEMORY, 1.0, 0.0)  # When it was measured, at what dt, and its size.
         self._convolution_needed = (-_MEMORY, math.inf)  # When that was found, and at what dt.
 
     def solve(
@@ -172,49 +173,41 @@ class Newton:
 
     def _test(self, iteration: int, norm: float) -> int:
         """Judge an iterate. Every number that decides anything here is the same on all ranks."""
-        worst, peak, change, faint = largest(self._comm, self._sizes)
+        worst, peak, change, faint = largest(self._comm, self._sizes).tolist()
         if iteration == 0:
             self._best, self._error, self._linear_failures = (0, math.inf), math.inf, 0
         elif not self._linear.finish():
             self._linear_failures += 1
-        size, self._norm = np.maximum(peak, LEAST_SCALE), norm
-        if not (math.isfinite(norm) and np.isfinite(worst).all()) or self._linear_failures > 2:
+        if not math.isfinite(norm + sum(worst)) or self._linear_failures > 2:
             return _FAILED
-        errors, previous = worst / size, self._error
-        self._error = error = float(errors.max())
-        self.first_error = self.first_error if iteration else error
-        moved = previous if iteration else float((change / size).max())
-        self._drift += math.inf if error > 0.05 * previous else moved
-        wanted = np.maximum(
-            min(self._tolerance, max(_OF_CHANGE, self._tolerance) * (change / size).max()),
-            4 * EPS * self._scale / size * (peak > 0),
-        )
-        measured, floor_dt, floor = self._floor
-        floor = floor * min(1.0, self._dt / floor_dt) * (self._solves < measured + _MEMORY)
-        wanted = np.maximum(wanted, np.minimum(floor, TOLERANCE))
-        if (errors <= wanted).all() and self._balanced(faint):
-            return _CONVERGED
-        slow = error > 0.3 * previous
-        if (
-            iteration
-            and error < 1e-2
-            and (slow or (errors <= floor).all())
-            and self._at_round_off(errors, wanted, size, slow)
-        ):
-            return _CONVERGED
+        self._norm, self._size = norm, [max(value, LEAST_SCALE) for value in peak]
+        previous, error, moved = self._error, self._relative(worst), self._relative(change)
+        self._error, self.first_error = error, self.first_error if iteration else error
+        self._drift += math.inf if error > 0.05 * previous else previous if iteration else moved
         if norm < self._best[1] / 2:
             self._best = (iteration, norm)
+
+        measured, floor_dt, floor = self._floor
+        floor *= min(1.0, self._dt / floor_dt) * (self._solves < measured + _MEMORY)
+        wanted = max(min(self._tolerance, _OF_CHANGE * moved), min(floor, TOLERANCE), 4 * EPS)
+        if error <= wanted and self._balanced(faint):
+            return _CONVERGED
+        slow, stalled = error > 0.3 * previous, iteration >= self._best[0] + 3
+        if iteration and error < 1e-2 and (slow or wanted < error <= floor) and self._at_round_off(slow, stalled):
+            return _CONVERGED
         if iteration >= min(self._best[0] + _PATIENCE, _MOST_ITERATIONS):
             return _FAILED
         if error > 0.05 * previous:
-            self._weigh_convolution(previous * float((size / self._scale).min()))
-        remaining = float((np.maximum(wanted, EPS) / np.maximum(errors, EPS)).min()) * (
-            1 if self._budget is not None else 1e-3
-        )
+            self._weigh_convolution(previous * min(self._size / self._scale))
+        # An open system's balance has to close to round-off.
+        remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
         self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else 1e-3)
         return _CONTINUE
 
-    def _balanced(self, faint: Array) -> bool:
+    def _relative(self, values: Iterable[float]) -> float:
+        return max(value / size for value, size in zip(values, self._size, strict=True))
+
+    def _balanced(self, faint: Any) -> bool:
         """Return whether the mass is right to round-off, and no stray mass is left where it could grow."""
         system = self._system
         if self._tolerance > TOLERANCE:
@@ -225,7 +218,7 @@ class Newton:
         clean = system.terms.reaction is None or (faint <= CUT_OFF / 10 * self._scale).all()
         return bool(clean and (abs(lost) <= 1e-14 * (mass + self._dt * through) + LEAST_SCALE).all())
 
-    def _at_round_off(self, errors: Array, wanted: Array, size: Array, slow: bool) -> bool:
+    def _at_round_off(self, slow: bool, stalled: bool) -> bool:
         """Measure how far the residual moves when the state and xi move by their last bit, and compare."""
         system, random = self._system, np.random.default_rng(0)
         density, rate = system.density, system.owned(system.rate)
@@ -233,12 +226,13 @@ class Newton:
         system.evaluate(shaken, self.convolved, jitter=1 + EPS * random.integers(-1, 2, system.xi.shape))
         moved = np.abs(shaken - density - self._dt * (system.owned(system.rate) - rate)).max(axis=0)
         system.evaluate(density, self.convolved)
-        floor = 2 * np.nan_to_num(largest(self._comm, moved) / size, posinf=0)
-        self._floor = (self._solves, self._dt, floor)
-        if not (errors <= np.maximum(floor, wanted)).all():
-            return False
-        # Once Newton gains nothing more, what is left of an open system's balance is round-off too.
-        return (slow and self._budget is None and (errors <= floor).all()) or self._balanced(np.zeros_like(size))
+        floor = 4 * self._relative(np.nan_to_num(largest(self._comm, moved), posinf=0).tolist())
+        # The aims beyond the tolerance are given up when Newton gains nothing more.
+        good_enough = stalled and self._error <= TOLERANCE
+        self._floor = (self._solves, self._dt, max(floor, self._error * good_enough))
+        if self._error <= floor and slow and self._budget is None:
+            return True  # What is left of an open system's balance is then round-off too.
+        return (self._error <= floor or good_enough) and self._balanced(0.0)
 
     def _weigh_convolution(self, previous: float) -> None:
         """Put the convolution into the Jacobian if leaving it out is what held the last update back."""

@@ -70,7 +70,7 @@ def _rescale(density: Array, budget: Array, found: Array, reciprocal: float) -> 
     gain, keep = found[0], found[1]
     for p in range(len(budget)):
         have, movable = found[0, p], max(found[1, p], 1e-300)
-        gain[p] = min(max((budget[p] - have) / movable, -0.5), 1.0) if abs(budget[p] - have) > 2e-16 * have else 0.0
+        gain[p] = min(max((budget[p] - have) / movable, -0.5), 1.0) if abs(budget[p] - have) > 1e-15 * have else 0.0
         keep[p] = min(1.0, budget[p] / (have - movable / 2)) if gain[p] == -0.5 else 1.0
     for c in range(len(density)):
         room = 1.0

@@ -104,7 +104,7 @@ class Workspace:
 
     def _move(self, box: Box) -> None:
         with self._terms.clock("window"):
-            self._terms.clock.counts["windows"] += 1
+            self._terms.clock.counts["window moves"] += 1
             slopes = [self._on_grid(slope, np.zeros((*shape_of(self._terms.grid.box), self._terms.species))) for slope in self._predictor.slopes]
             self._open(box, self.whole(self.state.density), self.state.time)
             self._predictor.slopes = [self._part(slope) for slope in slopes]
