@@ -54,7 +54,7 @@ def movie(
 
 def _images(state: StateFigure, indices: list[int], rescale: bool) -> Iterator[Image.Image]:
     peaks = None if rescale else np.max([section.peaks for k in indices for section in state.read(k)], axis=0)
-    state.figure.set_dpi(min(max(1100 // state.figure.get_figwidth(), 100), 160))  # About a slide's width, at most.
+    state.figure.set_dpi(min(max(1280 // state.figure.get_figwidth(), 100), 160))  # About a slide's width, at most.
     for index in tqdm(indices, unit="frame", leave=False, disable=None):
         state.show(index, peaks)
         yield render(state.figure)

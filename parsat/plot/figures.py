@@ -137,13 +137,15 @@ def _zoom(axes: Sequence[Axes], sections: Iterable[Section]) -> None:
         ax.set(**limits)
 
 
-def _side_by_side(titled: Sequence[tuple[str, Section]], columns: int | None, zoom: bool) -> Figure:
+def _side_by_side(
+    titled: Sequence[tuple[str, Section]], columns: int | None, zoom: bool, peaks: np.ndarray | None = None
+) -> Figure:
     sizes = [panel_size(section) for _, section in titled]
     figure, axes = new_figure(len(titled), columns, max(sizes, default=(0, 0)))
     keys = []
     for ax, (title, section) in zip(axes, titled, strict=True):
         view = overview(ax, section)
-        view.show(section, section.peaks)
+        view.show(section, section.peaks if peaks is None else peaks)
         ax.set_title(plain(", ".join(filter(None, (title, section.place)))))
         keys.append(view.key)
         if zoom:
@@ -158,7 +160,9 @@ def _snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
     count = min(len(times), 6)
     indices = np.arange(count) + ((len(times) - count) * np.linspace(0, 1, count) ** 3).round().astype(int)
     titled = [(f"t = {times[index]:g}", read_section(run, index, cut)) for index in indices.tolist()]
-    return _side_by_side(titled, None, zoom)
+    peaks = np.array([section.peaks for _, section in titled])
+    alike = peaks[:, -1].max() <= 4 * peaks[:, -1].min()  # Otherwise one scale would hide the fainter frames.
+    return _side_by_side(titled, None, zoom, peaks.max(axis=0) if alike else None)
 
 
 def _space_time(run: Run, zoom: bool) -> Figure:

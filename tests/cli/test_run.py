@@ -52,7 +52,9 @@ def test_a_steady_case_with_no_output_is_stored_under_its_own_name(command):
 
 
 def test_a_dry_run_sizes_the_job_and_writes_nothing(command, tmp_path):
-    assert "64 blocks of up to 156250 cells" in command("run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64")
+    assert "64 blocks of up to 156250 cells" in command(
+        "run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64"
+    )
     with pytest.raises(InputError, match="wall_time"):
         command("run", *SMALL, "--dry-run", "--wall-time", "soon")
     assert [path.name for path in tmp_path.iterdir()] == ["porous-medium.toml"]

@@ -11,7 +11,7 @@ from support.runs import write_run
 
 from parsat import InputError, ParsatError
 from parsat.plot import panels, plot
-from parsat.plot.figures import StateFigure, _diagnostics, _space_time
+from parsat.plot.figures import StateFigure, _diagnostics, _snapshots, _space_time
 from parsat.plot.style import render
 from parsat.storage.reader import Field
 
@@ -70,6 +70,12 @@ def test_a_zoom_holds_the_mass_of_every_frame_and_stays_in_the_box(tmp_path):
     for frames, window in [([0, 1, 2], [(0.8, 2), (1.4, 2)]), ([0], box), ([1, 3], box)]:
         state.zoom(frames)
         np.testing.assert_allclose([ax.get_xlim(), ax.get_ylim()], window)
+
+
+@pytest.mark.parametrize(("last", "ends"), [(3, [3, 3]), (50, [1, 50])])
+def test_snapshots_share_a_scale_unless_it_would_hide_one(tmp_path, last, ends):
+    figure = _snapshots(write_run(tmp_path, [0, 1], {"u": [1 + 0 * X, last + 0 * X]}, BOX), {}, zoom=False)
+    assert [ax.images[0].get_clim()[1] for ax in figure.axes] == ends
 
 
 def test_profiles_hold_each_species_and_their_total(tmp_path):
