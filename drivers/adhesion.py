@@ -5,9 +5,12 @@
     mpiexec -n 4 python drivers/adhesion.py [--case complete] [--no-saturation]
 
 By default this is the paper's saturated partial engulfment: 256 x 256 cells and 2,880 implicit steps.
+`--case all` does the paper's four runs, and compares their final states and their energies.
 """
 
-from parsat import Grid, Model
+from pathlib import Path
+
+from parsat import Grid, Model, load
 from parsat.driver import Driver
 
 # Engulfment is complete when rho holds on to itself less than it does to eta.
@@ -27,8 +30,27 @@ def setup(cells: int = 256, saturated: bool = True, case: str = "partial") -> tu
     return model, Grid(x=(-2, 2), y=(-2, 2), cells=cells), TOUCHING_DISKS
 
 
+def figures(folder: Path, runs: dict[str, dict[str, Path]]) -> list[Path]:
+    from parsat.plot import Chart, curves, panels
+
+    states = {f"{case}, {name}": path for case, paths in runs.items() for name, path in paths.items()}
+    charts = []
+    for case, paths in runs.items():
+        tables = {name: load(path).diagnostics for name, path in paths.items()}
+        above = {name: (rows["time"], rows["energy"] - rows["energy"][-1]) for name, rows in tables.items()}
+        charts.append(Chart(above, x="t", y="energy above the last", title=f"{case} engulfment", scale="semilog"))
+    return [panels(folder / "states.png", states, columns=2), curves(folder / "energies.png", *charts)]
+
+
 if __name__ == "__main__":
     driver = Driver(__doc__, cells=256, until=45, dt=2**-6, every=1)
-    driver.add_argument("--case", choices=SELF_ATTRACTION, default="partial", help="the kind of engulfment")
+    driver.add_argument("--case", choices=[*SELF_ATTRACTION, "all"], default="partial", help="the kind of engulfment")
     options = driver.parse()
-    driver.run(*setup(options.cells, options.saturated, options.case))
+    if options.case == "all":
+        runs = {case: {} for case in SELF_ATTRACTION}
+        for case, paths in runs.items():
+            for name, saturated in driver.variants.items():
+                paths[name] = driver.run(*setup(options.cells, saturated, case), part=f"{case}-{name}")
+        driver.draw(figures, options.output, runs)
+    else:
+        driver.run(*setup(options.cells, options.saturated, options.case))

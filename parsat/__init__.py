@@ -6,20 +6,35 @@ from typing import TYPE_CHECKING, Any
 from parsat.errors import InputError, ParsatError, SolverError, Stopped
 
 if TYPE_CHECKING:
+    from parsat.convergence import Convergence
+    from parsat.manufactured import manufacture
     from parsat.model.model import Model
     from parsat.simulation import Simulation
     from parsat.space.grid import Grid
     from parsat.storage.reader import load
 
 __version__ = "0.1.0"
-__all__ = ["Grid", "InputError", "Model", "ParsatError", "Simulation", "SolverError", "Stopped", "load"]
+__all__ = [
+    "Convergence",
+    "Grid",
+    "InputError",
+    "Model",
+    "ParsatError",
+    "Simulation",
+    "SolverError",
+    "Stopped",
+    "load",
+    "manufacture",
+]
 
 # Imported on first use, so that reading results needs neither PETSc nor MPI.
 _HOMES = {
+    "Convergence": "parsat.convergence",
     "Grid": "parsat.space.grid",
     "Model": "parsat.model.model",
     "Simulation": "parsat.simulation",
     "load": "parsat.storage.reader",
+    "manufacture": "parsat.manufactured",
 }
 
 

@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -45,6 +46,7 @@ class Driver(argparse.ArgumentParser):
         )
         self._name = name or Path(sys.argv[0]).stem
         self._times = {"until": until, "dt": dt, "every": every}
+        self._started = time.monotonic()
         add = self.add_argument
         add("--cells", type=_count, default=cells, metavar="N", help="cells along each axis" + _default(cells))
         add("--until", type=_number, metavar="T", help="the final time" + _default(until))
@@ -88,6 +90,11 @@ class Driver(argparse.ArgumentParser):
             options.output = Path("runs", re.sub(r"[^\w.]+", "-", "-".join(words)))
         return options
 
+    @property
+    def variants(self) -> dict[str, bool]:
+        """For a driver that compares the two, whether each named variant is saturated. --no-saturation leaves one."""
+        return {"saturated": True, "unsaturated": False} if self.options.saturated else {"unsaturated": False}
+
     def run(
         self,
         model: "parsat.Model",
@@ -98,12 +105,15 @@ class Driver(argparse.ArgumentParser):
         until: float | None = None,
         dt: float | None = None,
         every: float | None = None,
+        then: Callable[["parsat.Simulation"], object] | None = None,
+        pictures: bool = True,
         **settings: Any,
     ) -> Path:
         """Solve, store and draw one run as the options say, and return its folder.
 
         Of several runs, each goes in the subfolder `part`. `until`, `dt` and `every` are defaults for this run alone,
-        which flags override. `settings` go to `Simulation`.
+        which flags override. `then` is called on every rank with the finished simulation. `pictures` says whether to
+        draw the run's standard ones. `settings` go to `Simulation`.
         """
         options, folder = self.options, self.options.output / part
         times = {key: self._time(key, default) for key, default in {"until": until, "dt": dt, "every": every}.items()}
@@ -121,9 +131,19 @@ class Driver(argparse.ArgumentParser):
             return folder
 
         simulation = parsat.Simulation(model, grid, initial, **settings)
+        if plan.wall_time is not None:  # It is the job's time, which all its runs and their set-up share.
+            arguments["wall_time"] = max(plan.wall_time - (time.monotonic() - self._started), 1e-9)
         (simulation.steady_state if options.steady else simulation.run)(**arguments)
-        self.draw(_standard_pictures, folder)
+        if then:
+            then(simulation)
+        if pictures:
+            self.draw(_standard_pictures, folder)
         return folder
+
+    def report(self, text: str) -> None:
+        """Print a result once, unless this is a dry run, which has none."""
+        if not self.options.dry_run:
+            say(MPI.COMM_WORLD, text)
 
     def draw(self, function: Callable[..., Path | Sequence[Path] | None], *arguments: Any, **settings: Any) -> None:
         """Call `function` on rank 0 alone, unless no pictures are wanted, and list the files that it returns."""

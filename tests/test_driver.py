@@ -1,6 +1,7 @@
 """The flags that drivers share."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -72,6 +73,20 @@ def test_a_tolerance_replaces_the_default_step(tmp_path):
 
 def test_a_steady_run_goes_past_the_default_end(tmp_path):
     assert np.asarray(parsat.load(solve("--output", tmp_path / "heat", "--steady", until=0.01))[-1]) == pytest.approx(1)
+
+
+def test_the_runs_of_one_job_share_its_wall_time(tmp_path, monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr("parsat.driver.time", clock)
+    driver = parsed("--no-plot", "--output", tmp_path, "--wall-time", "01:00:00")
+    problem = parsat.Model(entropy="rho * (log(rho) - 1)"), parsat.Grid(x=(0, 1), cells=8), "1 + x"
+    finished = []
+    driver.run(*problem, part="first", then=finished.append)
+    clock.monotonic = lambda: 3601
+    with pytest.raises(parsat.Stopped):
+        driver.run(*problem, part="second", then=finished.append)
+    assert [simulation.time for simulation in finished] == [1]
+    assert parsat.load(tmp_path / "second").status == "stopped"
 
 
 def test_a_dry_run_sizes_a_job_too_large_for_this_machine_and_writes_nothing(tmp_path):
