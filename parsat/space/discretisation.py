@@ -6,6 +6,7 @@ import numpy as np
 
 from parsat.errors import InputError
 from parsat.parallel import collectively
+from parsat.space import cells as own
 from parsat.space import faces
 from parsat.space.blocks import Box
 from parsat.space.convolution import Convolution
@@ -48,6 +49,7 @@ class Discretisation:
         self.xi, self.rate, self.scratch = (np.zeros(self.ghosts.shape) for _ in range(3))
         self._time: float | None = None
         self.potential: Array | None = None
+        self._ghosted_potential: Array | None = None
         self._forcing: Array | None = None
 
     def convolve(self, density: Array) -> Array | None:
@@ -73,12 +75,14 @@ class Discretisation:
         """
         terms = self.terms
         self.set_time(time)
-        self.cells, self._old_convolved, self.lagged = self.cells._replace(scale=scale), convolved, lagged
+        if scale is not self.cells.scale:
+            self.cells = self.cells.rescaled(scale)
+        self._old_convolved, self.lagged = convolved, lagged
         self.fluxes = [flux for flux in self.all_fluxes if axis in (None, flux.axis)]
         self.reacting = [part for part in self._all_reacting if axis in (None, part.axis or 0)]
         self._forced = self._forcing is not None and not axis
         if terms.concave_variation is not None or lagged:
-            cells = self._load(old, self._new_cells()._replace(scale=scale))
+            cells = self._load(old, self._new_cells().rescaled(scale))
             if terms.concave_variation is not None:
                 self._concave = terms.concave_variation(cells.density, cells.floor)
             for flux in self.fluxes if lagged else ():
@@ -92,7 +96,7 @@ class Discretisation:
         where = (self.blocks.box, time, self.inside)
         self._time, potential = None, terms.model.potential  # If sampling fails, nothing counts as done.
         if any(map(depends_on_time, potential)) or (first and any(entry != 0 for entry in potential)):
-            self.potential = terms.sample(potential, "potential", *where)
+            self.potential, self._ghosted_potential = terms.sample(potential, "potential", *where), None
         if terms.forcing is not None and (first or any(map(depends_on_time, terms.forcing))):
             self._forcing = terms.sample(terms.forcing, "source", *where)
         if self.fixed_walls:
@@ -149,7 +153,7 @@ class Discretisation:
 
     def owned(self, ghosted: Array) -> Array:
         """Return a ghosted field with the shape (cell, species). Not collective."""
-        return np.stack(self._interior(ghosted), axis=-1).reshape(-1, len(ghosted))
+        return own.gather(ghosted, self.blocks.cells, np.empty((self.blocks.count, len(ghosted))))
 
     def spread_external(self, field: Array, out: Array | None = None) -> Array:
         """Return a smooth part of xi, ghosted."""
@@ -169,19 +173,15 @@ class Discretisation:
     def energy_parts(self, convolved: Array | None) -> list[float]:
         """Return this rank's part of the last evaluated state's energy, and of its size. Not collective."""
         terms, cells = self.terms, self.cells
-        entropy = self._interior(terms.entropy(cells.density, cells.floor, self.scratch[:1]))[0]
-        entropy = entropy if self.inside is None else entropy[self.inside]
-        parts = [entropy.sum()]
-        # Terms of either sign cancel, as in rho (log rho - 1), and each leaves its own round-off.
-        size = np.abs(entropy).sum() + abs(np.vdot(cells.density, np.abs(self.xi)))
-        for field, factor in ((self.potential, 1.0), (convolved, 0.5)):
-            if field is not None:
-                parts.append(factor * (field * self.density).sum())
+        entropy = terms.entropy(cells.density, cells.floor, self.scratch[:1])[0]
+        fields = (self.density[:0] if field is None else field for field in (self.potential, convolved))
+        energy, size = own.energy(self.density, entropy, self.xi, *fields, self.blocks.cells, self.active)
         for flux in self.all_fluxes if terms.model.gradient is not None else ():
             faces.differences(cells.density, flux.weight, flux.stride, flux.reciprocal, self.scratch)
             steps = self.scratch[:, : -flux.stride]
-            parts.append(((terms.model.gradient @ steps * steps).sum(axis=0) * flux.share[: -flux.stride]).sum() / 4)
-        return [terms.grid.cell_volume * sum(parts), terms.grid.cell_volume * (size + sum(map(abs, parts[1:])))]
+            part = ((terms.model.gradient @ steps * steps).sum(axis=0) * flux.share[: -flux.stride]).sum() / 4
+            energy, size = energy + part, size + part
+        return [terms.grid.cell_volume * energy, terms.grid.cell_volume * size]
 
     def dissipation(self) -> float:
         """Return this rank's part of the last evaluated state's dissipation rate. Not collective."""
@@ -222,7 +222,7 @@ class Discretisation:
     def _new_cells(self) -> Cells:
         density, scale = np.zeros(self.ghosts.shape), np.ones(self.terms.species)
         sigma = density if len(density) == 1 else np.zeros_like(density[:1])
-        return Cells(density, sigma, saturation(self.terms, sigma, scale), scale)
+        return Cells(density, sigma, saturation(self.terms, sigma, scale), scale, scale)
 
     def _load(self, density: Array, cells: Cells) -> Cells:
         self.ghosts.spread(density, cells.density)
@@ -231,7 +231,7 @@ class Discretisation:
         if self.terms.psi is not None:
             if cells.sigma is not cells.density:
                 np.add.reduce(cells.density, axis=0, keepdims=True, out=cells.sigma)
-            saturation(self.terms, cells.sigma, cells.scale, cells.psi)
+            saturation(self.terms, cells.sigma, cells.floor, cells.psi)
         return cells
 
     def _variation(self, convolved: Array | None) -> None:
@@ -242,8 +242,11 @@ class Discretisation:
             external *= 0.5
             if self.potential is not None:
                 external += self.potential
-        if external is not None:
             self.xi += self.spread_external(external, self.scratch)
+        elif external is not None:
+            if self._ghosted_potential is None:
+                self._ghosted_potential = self.spread_external(external)
+            self.xi += self._ghosted_potential
         if terms.concave_variation is not None:
             self.xi += self._concave
         if terms.model.gradient is not None:

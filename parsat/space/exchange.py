@@ -21,7 +21,7 @@ def total(comm: Any, values: ArrayLike) -> np.ndarray:
 def largest(comm: Any, values: ArrayLike) -> np.ndarray:
     """Return the maxima over ranks. NaN counts as infinite, since MPI might keep it on some ranks only. Collective."""
     result = np.array(values, dtype=float)
-    result[np.isnan(result)] = np.inf
+    np.fmin(result, np.inf, out=result)
     comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
     return result
 

@@ -19,17 +19,16 @@ class Cells(NamedTuple):
     sigma: Array  # (1, cell)
     psi: Array  # (2, cell): psi and its slope.
     scale: Array  # Each species' typical size.
+    floor: Array  # Where formulas that are singular in vacuum are evaluated instead.
 
-    @property
-    def floor(self) -> Array:
-        """Where formulas that are singular in vacuum are evaluated instead."""
-        return 1e-30 * self.scale
+    def rescaled(self, scale: Array) -> "Cells":
+        return self._replace(scale=scale, floor=1e-30 * scale)
 
 
-def saturation(terms: Terms, sigma: Array, scale: Array, out: Array | None = None) -> Array:
+def saturation(terms: Terms, sigma: Array, floor: Array, out: Array | None = None) -> Array:
     """Return psi and its slope. Without a saturation `out` is taken to hold 1 and 0 already."""
     if terms.psi is not None:
-        return terms.psi(sigma, 1e-30 * scale[:1], out)
+        return terms.psi(sigma, floor, out)
     return np.outer([1.0, 0.0], np.ones(sigma.shape[1])) if out is None else out
 
 
@@ -48,6 +47,7 @@ class AxisFlux:
         self._drive = self._velocity if terms.mobility is None else np.zeros_like(self._velocity)
         self._free = np.zeros_like(self._velocity) if terms.shared_psi else self._velocity
         self._ones = np.ones(blocks.ghosted_count if terms.shared_psi else 0)
+        self._unit = np.ones(terms.species)
         self._mobility: Array | None = None
 
     def reconstruct(self, cells: Cells) -> None:
@@ -59,10 +59,10 @@ class AxisFlux:
         else:
             self._east, self._west = self._at_faces(cells.density, cells.density)
             totals = self._at_faces(cells.sigma, cells.sigma) if terms.psi else ()
-            self._psi_east, self._psi_west = [saturation(terms, total, cells.scale) for total in totals] or [
+            self._psi_east, self._psi_west = [saturation(terms, total, cells.floor) for total in totals] or [
                 cells.psi
             ] * 2
-        rule = (np.ones(terms.species), math.inf) if terms.mobility is None else (1 / (EPS * cells.scale), 1.0)
+        rule = (self._unit, math.inf) if terms.mobility is None else (1 / (EPS * cells.scale), 1.0)
         psi = (self._ones, self._ones) if terms.shared_psi else (self._psi_east[0], self._psi_west[0])
         self._upwind = (self._velocity, self._east, self._west, *psi, self.stride, *rule)
         self._shared = (self._free, self._psi_east[0], self._psi_west[0], self.stride)

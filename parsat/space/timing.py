@@ -21,6 +21,7 @@ class Clock:
         self.counts: Counter[str] = Counter()
         self._open: list[str] = []
         self._since = 0.0
+        self._logged = any(name.startswith("log") for name in PETSc.Options().getAll())
 
     def __call__(self, part: str) -> "Clock":
         self._charge()
@@ -28,11 +29,14 @@ class Clock:
         return self
 
     def __enter__(self) -> None:
-        _event(self._open[-1]).begin()
+        if self._logged:
+            _event(self._open[-1]).begin()
 
     def __exit__(self, *_: object) -> None:
         self._charge()
-        _event(self._open.pop()).end()
+        part = self._open.pop()
+        if self._logged:
+            _event(part).end()
 
     def _charge(self) -> None:
         now = perf_counter()

@@ -115,4 +115,4 @@ class Jacobian:
         system = self._system
         mobility = largest(system.comm, system.mobilities().max(axis=1))
         reach = dt * sum(2 * flux.reciprocal**2 for flux in system.all_fluxes)
-        return np.concatenate([weights, np.maximum(reach * mobility * weights, 1e-100)])
+        return np.concatenate([weights, np.maximum(reach * mobility, 1e-6) * weights])

@@ -13,33 +13,47 @@ from parsat.space.exchange import largest
 Array = np.ndarray
 
 
-def step_limit(system: Discretisation, old: Array, diffusion: bool) -> float:
+def step_limit(system: Discretisation, old: Array, explicit: bool) -> float:
     """Return the longest step from `old` with the last evaluated fluxes. Collective.
 
     No cell may lose more than it holds, or gain more than it has room for. That is the paper's CFL condition, taken
-    cell by cell. With `diffusion`, the explicit step must also be stable.
+    cell by cell. An `explicit` step takes sources at the old time too, and must be stable under diffusion.
     """
-    terms, leaving, entering = system.terms, np.zeros_like(system.rate), np.zeros_like(system.rate[:1])
+    terms, cells, traffic = (
+        system.terms,
+        system.cells,
+        np.zeros((system.terms.species + 1, system.blocks.ghosted_count)),
+    )
+    leaving, entering = traffic[:-1], traffic[-1:]
     for flux in system.fluxes:
         flux.recall(system.scratch)
         faces.add_traffic(system.scratch, flux.stride, flux.reciprocal, leaving, entering[0])
-    for rates, cells, _ in system.local_rates(system.density):
-        system.add_local(np.maximum(-rates, 0), cells, leaving)
-        system.add_local(np.maximum(rates.sum(axis=0, keepdims=True), 0), cells, entering)
-    fastest = _fastest(old, leaving, entering[0], system.blocks.cells, terms.bound, system.cells.floor)
-    if diffusion:
+    for rates, where, _ in system.local_rates(system.density) if explicit else ():
+        system.add_local(np.maximum(-rates, 0), where, leaving)
+        system.add_local(np.maximum(rates.sum(axis=0, keepdims=True), 0), where, entering)
+    fastest = _fastest(old, leaving, entering[0], system.blocks.cells, terms.bound, cells.floor)
+    if explicit:
         laplacian = sum(4 * flux.reciprocal**2 for flux in system.fluxes)
-        curvature = np.abs(terms.curvature(system.cells.density, system.cells.floor)).reshape(
-            terms.species, terms.species, -1
-        )
-        stiffness = curvature.sum(axis=1)
-        if terms.model.gradient is not None:
-            stiffness += laplacian * np.abs(terms.model.gradient).sum(axis=1, keepdims=True)
-        if terms.cross_mobility:
-            stiffness = stiffness.max(axis=0)
-        fastest = max(fastest, laplacian / 2 * (system.mobilities() * stiffness)[:, system.blocks.cells].max())
+        gradient = 0.0 if terms.model.gradient is None else laplacian * np.abs(terms.model.gradient).sum(axis=1).max()
+        curvature = terms.curvature(cells.density, cells.floor)
+        diffusivity = _diffusivity(system.mobilities(), curvature, gradient, terms.cross_mobility, system.blocks.cells)
+        fastest = max(fastest, laplacian / 2 * diffusivity)
     fastest = float(largest(system.comm, fastest))
     return 1 / fastest if fastest else math.inf
+
+
+@kernel
+def _diffusivity(mobilities: Array, curvature: Array, gradient: float, crossed: bool, cells: Array) -> float:
+    """Bound the eigenvalues of psi M H'' by sums over rows."""
+    species, result = len(mobilities), 0.0
+    for i in cells:
+        for p in range(species):
+            stiffness = gradient
+            for q in range(species):
+                stiffness += abs(curvature[p * species + q, i])
+            for r in range(species):
+                result = max(result, mobilities[r, i] * stiffness if crossed or r == p else 0.0)
+    return result
 
 
 @kernel

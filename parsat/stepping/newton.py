@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsat.parallel import PETSc
+from parsat.space.cells import sums
 from parsat.space.compiled import kernel
 from parsat.space.discretisation import Discretisation
 from parsat.space.exchange import largest, total
@@ -15,7 +16,7 @@ from parsat.space.reactions import CUT_OFF
 from parsat.space.terms import EPS
 from parsat.stepping.jacobian import Jacobian
 from parsat.stepping.linear import Experience, LinearSolver
-from parsat.stepping.projection import project, sums
+from parsat.stepping.projection import project
 
 Array = np.ndarray
 TOLERANCE = 5e-10  # Of each species' largest value. The guarantee is 1e-9.
@@ -99,7 +100,7 @@ class Newton:
 
     def damp(self, field: Array, dt: float, again: bool = False) -> Array:
         """Return (1 - dt J)^-1 field for the local Jacobian J at the last evaluated state, or `field` if that fails."""
-        ksp, weights = self._linear.ksp, 1 / self._system.cells.scale
+        ksp, weights = self._linear.ksp, _weights(self._system.cells.scale)
         with self._clock("linear solve"):
             if not again:
                 self._linear.prepare()
@@ -145,7 +146,9 @@ class Newton:
         stale = self._linear.prepare() or purpose != self._purpose or self._drift > _FRESH
         if stale or self._whole is not None:
             far = self._error > 0.1 and not self._system.terms.singular_below
-            self.jacobian.linearise(self._dt, 1 / self._scale, stale, smoothing=min(0.03, 1e-3 * self._error) * far)
+            self.jacobian.linearise(
+                self._dt, _weights(self._scale), stale, smoothing=min(0.03, 1e-3 * self._error) * far
+            )
         if stale:
             self._purpose, self._drift = purpose, 0.0
             self._clock.counts["matrices"] += 1
@@ -168,7 +171,9 @@ class Newton:
     def _norm_at(self, density: Array) -> float:
         system, out = self._system, np.empty_like(density)
         system.evaluate(density, system.convolve(density))
-        _residual(density, self._old, system.rate, system.blocks.cells, self._dt, self._scale, out, self._sizes, self._sums)
+        _residual(
+            density, self._old, system.rate, system.blocks.cells, self._dt, self._scale, out, self._sizes, self._sums
+        )
         return math.sqrt(total(self._comm, np.square(out, out=out).sum()))
 
     def _test(self, iteration: int, norm: float) -> int:
@@ -198,7 +203,7 @@ class Newton:
         if iteration >= min(self._best[0] + _PATIENCE, _MOST_ITERATIONS):
             return _FAILED
         if error > 0.05 * previous:
-            self._weigh_convolution(previous * min(self._size / self._scale))
+            self._weigh_convolution(previous * min(self._size * _weights(self._scale)))
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
         self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else 1e-3)
@@ -243,6 +248,11 @@ class Newton:
             self._use(convolution=True)
 
 
+def _weights(scale: Array) -> Array:
+    """Make every species count alike. None is below 1, since PETSc takes a small pivot for 0 whatever the units."""
+    return scale.max() / scale
+
+
 @kernel
 def _residual(
     density: Array,
@@ -257,7 +267,7 @@ def _residual(
 ) -> None:
     for p in range(len(scale)):
         worst = peak = change = faint = lost = mass = 0.0
-        own_rate, weight, vacuum = rate[p], 1 / scale[p], 1e-10 * scale[p]
+        own_rate, weight, vacuum = rate[p], scale.max() / scale[p], 1e-10 * scale[p]
         for c in range(len(cells)):
             value, moved = density[c, p], density[c, p] - old[c, p]
             residual = moved - dt * own_rate[cells[c]]

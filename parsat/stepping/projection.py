@@ -4,10 +4,9 @@ The scheme's solution has both properties, so this changes the way to it and not
 when the projected state itself solves the scheme.
 """
 
-import math
-
 import numpy as np
 
+from parsat.space.cells import sums
 from parsat.space.compiled import kernel
 from parsat.space.discretisation import Discretisation
 from parsat.space.exchange import total
@@ -27,24 +26,6 @@ def project(
     if budget is not None:
         _rescale(result, budget, total(system.comm, sums(result, terms.bound)), 1 / terms.bound)
     return result
-
-
-def sums(density: Array, bound: float = math.inf) -> Array:
-    """Return this rank's sum of each species, and that sum weighted by the room below `bound`."""
-    return _block_sums(density, 1 / bound, np.zeros((2, density.shape[1], len(density) // 128 + 1))).sum(axis=2)
-
-
-@kernel
-def _block_sums(density: Array, reciprocal: float, out: Array) -> Array:
-    """One long sum would lose more than the mass may drift."""
-    for c in range(len(density)):
-        room = 1.0
-        for p in range(density.shape[1]):
-            room -= reciprocal * density[c, p]
-        for p in range(density.shape[1]):
-            out[0, p, c >> 7] += density[c, p]
-            out[1, p, c >> 7] += density[c, p] * max(room, 0.0)
-    return out
 
 
 @kernel

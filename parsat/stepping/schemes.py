@@ -151,9 +151,9 @@ class SemiImplicit(Implicit):
             new = super().step(old, time, trend, budget, patient)
         except Unsolved:  # Newton keeps to the bounds, so it cannot find a solution that breaks them.
             rate_of(self.system, old, time)
-            limit = step_limit(self.system, old.density, diffusion=False)
+            limit = step_limit(self.system, old.density, explicit=False)
             raise Unsolved(limit if limit < time - old.time else None) from None
-        if (limit := step_limit(self.system, old.density, diffusion=False)) < time - old.time:
+        if (limit := step_limit(self.system, old.density, explicit=False)) < time - old.time:
             raise Unsolved(limit)
         return new
 
@@ -188,14 +188,18 @@ class Explicit(Implicit):
     def _euler(self, state: State, dt: float, part: float, start: Array, budget: Array | None) -> tuple[Array, Array]:
         system = self.system
         with system.terms.clock("bounds and mass"):
-            self.limit = step_limit(system, state.density, diffusion=True)
+            self.limit = step_limit(system, state.density, explicit=True)
             if not dt <= self.limit * (1 + 1e-12):
                 raise Unsolved(self.limit)
-            flows = np.zeros_like(state.flows) if budget is not None else total(system.comm, system.flows[:2])
-            step = system.owned(system.rate) * (-dt * part)
+            flows = state.flows  # Zeros, in a closed system.
+            if budget is None:
+                flows = total(system.comm, system.flows[:2]) * (part * dt * system.terms.grid.cell_volume)
+            elif all(abs(a - b) <= 1e-14 * b for a, b in zip(state.sums.tolist(), budget.tolist(), strict=True)):
+                budget = None
+            step = system.owned(system.rate)
+            step *= -dt * part
             # Within the limit the bounds hold, so this mends only round-off.
-            density = project(system, start, step, state.scale, budget, interior=False)
-        return density, flows * (part * dt * system.terms.grid.cell_volume)
+            return project(system, start, step, state.scale, budget, interior=False), flows
 
 
 def scheme_named(name: str) -> type[Implicit]:

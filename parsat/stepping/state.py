@@ -1,15 +1,15 @@
 """A state on the current window, with the numbers that describe it."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
-from parsat.space.compiled import kernel
+from parsat.space import cells
 from parsat.space.discretisation import Discretisation
 from parsat.space.exchange import largest, total
 from parsat.stepping.newton import LEAST_SCALE
-from parsat.stepping.projection import sums
 
 Array = np.ndarray
 
@@ -30,22 +30,25 @@ class State:
     most: float  # The largest total.
     peaks: Array
 
-    @cached_property
+    @property
     def scale(self) -> Array:
         return scale_of(self.peaks)
 
 
 def scale_of(peaks: Array) -> Array:
     """Return each species' typical size, as a power of 2 that seldom changes. An empty one borrows that of the others."""
-    sizes = np.maximum(np.where(peaks > 0, peaks, peaks.max() or 1.0), LEAST_SCALE)
-    return np.ldexp(1.0, np.frexp(sizes * 0.7)[1])
+    sizes = peaks.tolist()
+    return _powers_of_two(tuple(math.frexp(0.7 * max(size or max(sizes) or 1.0, LEAST_SCALE))[1] for size in sizes))
+
+
+@lru_cache(maxsize=8)
+def _powers_of_two(exponents: tuple[int, ...]) -> Array:
+    return np.ldexp(1.0, exponents)
 
 
 def extremes(system: Discretisation, density: Array) -> tuple[float, float, Array]:
     """Return the least density, the largest total, and each species' largest value. Collective."""
-    found = np.zeros(2 + density.shape[1])
-    _extremes(density, system.active, found)
-    found = largest(system.comm, found)
+    found = largest(system.comm, cells.extremes(density, system.active, np.zeros(2 + density.shape[1])))
     return 0.0 - float(found[0]), float(found[1]), found[2:]
 
 
@@ -53,10 +56,14 @@ def measure(system: Discretisation, time: float, convolved: Array | None, dt: fl
     """Return the state that the discretisation last evaluated, at the end of a step `dt`. Collective."""
     with system.terms.clock("diagnostics"):
         density = system.density
-        flows = system.flows[:2].ravel() * (dt * system.terms.grid.cell_volume)
-        found = total(system.comm, [*system.energy_parts(convolved), system.dissipation(), *sums(density)[0], *flows])
-        energy, size, dissipation = map(float, found[:3])
-        by_species = found[3:].reshape(3, -1)
+        found = np.zeros((4, max(3, density.shape[1])))
+        by_species = found[1:, : density.shape[1]]
+        found[0, :3] = *system.energy_parts(convolved), system.dissipation()
+        by_species[0] = cells.sums(density)[0]
+        if not system.terms.closed:
+            by_species[1:] = system.flows[:2] * (dt * system.terms.grid.cell_volume)
+        found[:] = total(system.comm, found)
+        energy, size, dissipation = found[0, :3].tolist()
         return State(
             time,
             density,
@@ -83,17 +90,3 @@ def rate_of(system: Discretisation, state: State, time: float) -> Array:
     system.begin(time, state.density, state.convolved, state.scale)
     system.evaluate(state.density, state.convolved)
     return system.owned(system.rate)
-
-
-@kernel
-def _extremes(density: Array, active: Array, out: Array) -> None:
-    least, most = np.inf, 0.0
-    for c in range(len(density)):
-        if active[c]:
-            sigma = 0.0
-            for p in range(density.shape[1]):
-                sigma += density[c, p]
-                least = min(least, density[c, p])
-                out[2 + p] = max(out[2 + p], density[c, p])
-            most = max(most, sigma)
-    out[0], out[1] = -least, most

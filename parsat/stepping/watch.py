@@ -48,10 +48,10 @@ class Watch:
 
     def check(self, old: State, new: State, budget: np.ndarray | None) -> None:
         """Refuse a step that breaks a bound or loses mass."""
-        terms, fault = self._terms, None
-        if not (new.least >= 0 and new.most <= terms.bound * (1 + 1e-12) and np.isfinite(new.sums).all()):
+        terms, fault, sums = self._terms, None, new.sums.tolist()
+        if not (new.least >= 0 and new.most <= terms.bound * (1 + 1e-12) and math.isfinite(sum(sums))):
             fault = f"left the bounds, with densities from {new.least:g} to a total of {new.most:g}"
-        elif budget is not None and (abs(new.sums - budget) > 1e-12 * budget).any():
+        elif budget is not None and any(abs(a - b) > 1e-12 * b for a, b in zip(sums, budget.tolist(), strict=True)):
             fault = f"changed a mass by {abs(new.sums - budget).max() / budget.max():.2g} of the largest"
         elif not math.isfinite(new.energy):
             fault = "led to a state where the energy has no value"

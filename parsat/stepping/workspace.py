@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from parsat.space.blocks import Box, shape_of
+from parsat.space.cells import sums
 from parsat.space.discretisation import Discretisation
 from parsat.space.exchange import largest, total
 from parsat.space.terms import Terms
 from parsat.stepping import window
 from parsat.stepping.linear import Experience
 from parsat.stepping.predictor import Predictor
-from parsat.stepping.projection import sums
 from parsat.stepping.schemes import scheme_named
 from parsat.stepping.state import State, at_rest
 
@@ -105,7 +105,10 @@ class Workspace:
     def _move(self, box: Box) -> None:
         with self._terms.clock("window"):
             self._terms.clock.counts["window moves"] += 1
-            slopes = [self._on_grid(slope, np.zeros((*shape_of(self._terms.grid.box), self._terms.species))) for slope in self._predictor.slopes]
+            slopes = [
+                self._on_grid(slope, np.zeros((*shape_of(self._terms.grid.box), self._terms.species)))
+                for slope in self._predictor.slopes
+            ]
             self._open(box, self.whole(self.state.density), self.state.time)
             self._predictor.slopes = [self._part(slope) for slope in slopes]
 
