@@ -39,7 +39,7 @@ def figures(folder: Path, runs: dict[str, dict[str, Path]]) -> list[Path]:
         tables = {name: load(path).diagnostics for name, path in paths.items()}
         above = {name: (rows["time"], rows["energy"] - rows["energy"][-1]) for name, rows in tables.items()}
         charts.append(Chart(above, x="t", y="energy above the last", title=f"{case} engulfment", scale="semilog"))
-    return [panels(folder / "states.png", states, columns=2), curves(folder / "energies.png", *charts)]
+    return [panels(folder / "states.png", states, columns=2, zoom=True), curves(folder / "energies.png", *charts)]
 
 
 if __name__ == "__main__":

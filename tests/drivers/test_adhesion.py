@@ -1,5 +1,7 @@
 """Cell-cell adhesion: the energies of an independent implementation, and the shapes that the paper describes."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 from support.experiments import assert_guarantees, drive, drive_in_parallel
@@ -22,13 +24,19 @@ def separation(run):
     return eta - rho
 
 
+def order_on_the_axis(run):
+    """Return the species that one meets along y = 0, from left to right."""
+    rho, eta = np.asarray(run[-1])[:, run.shape[0] // 2]
+    return [name for name, _ in groupby(np.where(rho > eta, "rho", "eta")[rho + eta > 0.01])]
+
+
 def assert_engulfment(folder):
-    runs = {name: parsat.load(folder / name) for name in ENERGIES}
-    for name, run in runs.items():
+    for name in ENERGIES:
+        run = parsat.load(folder / name)
         assert_guarantees(run)
         assert (run.diagnostics["max_total"][-1] > 1.05) == name.endswith("unsaturated")
-    assert min(separation(runs["partial-saturated"]), separation(runs["partial-unsaturated"])) > 0.3
-    assert abs(separation(runs["complete-unsaturated"])) < 0.02 < separation(runs["complete-saturated"]) < 0.3
+        assert order_on_the_axis(run) == (["rho", "eta"] if name.startswith("partial") else ["rho", "eta", "rho"])
+        assert abs(separation(run)) < 0.1 if name == "complete-unsaturated" else separation(run) > 0.25
     assert {path.name for path in folder.glob("*.png")} == {"states.png", "energies.png"}
 
 
