@@ -3,7 +3,7 @@
     d rho_p / dt = div(rho_p (1 - sigma) grad(eps sigma + sum_q c_pq K * rho_q))   on (-2, 2)^2, with no-flux walls
 
 Both peers get parsat's upwind flux and the same FFT convolution, so they differ from it in time stepping alone. Each
-returns the final state, of shape (2, y, x), and the seconds spent on steps, without set-up or compilation.
+returns the final state, of shape (2, y, x), and the CPU seconds spent on steps, without set-up or compilation.
 Neither is a dependency of parsat: install them with `pip install ".[benchmarks]"`.
 """
 
@@ -110,9 +110,9 @@ def py_pde(
     solver = pde.EulerSolver(Adhesion(), backend="numpy", adaptive=True, tolerance=tolerance)
     advance = solver.make_stepper(state)
     advance(state.copy(), 0.0, 1e-6)  # Compiles.
-    start = time.perf_counter()
+    start = time.process_time()
     advance(state, 0.0, until)
-    return state.data, time.perf_counter() - start
+    return state.data, time.process_time() - start
 
 
 def fipy(
@@ -155,10 +155,10 @@ def fipy(
         with np.errstate(invalid="ignore"):  # FiPy's Peclet number is 0/0 in vacuum; upwinding needs only its sign.
             system.sweep(dt=dt)
 
-    start = time.perf_counter()
+    start = time.process_time()
     for _ in range(round(until / dt)):
         for density in species:
             density.updateOld()
         for _ in range(sweeps):
             sweep()
-    return state(), time.perf_counter() - start
+    return state(), time.process_time() - start

@@ -1,0 +1,40 @@
+"""The runs that the benchmarks time, as parsat states them. They are the paper's, with a choice of kernel."""
+
+import math
+import time
+from collections.abc import Callable
+
+import parsat
+
+KERNELS = {"quadratic": "r**2 / 2", "gaussian": "(-exp(-r**2 / 2))"}
+DISKS = {"rho": "0.95 * ((x + 0.5)**2 + y**2 <= 0.25)", "eta": "0.95 * ((x - 0.4)**2 + y**2 <= 0.16)"}
+# The same two species with no vacuum, so that every cell is worked on.
+FULL_BOX = {"rho": "0.3 + 0.2 * cos(2 * x) * cos(3 * y)", "eta": "0.3 + 0.1 * sin(3 * x + y)"}
+
+
+def adhesion(cells: int, kernel: str = "quadratic", initial: dict[str, str] = DISKS) -> "parsat.Simulation":
+    """Saturated partial engulfment, on (-2, 2)^2."""
+    own, cross = KERNELS[kernel], f"{KERNELS[kernel]} / 2"
+    model = parsat.Model(
+        ["rho", "eta"], "0.05 * sigma**2", interaction=[[own, cross], [cross, own]], saturation="1 - sigma"
+    )
+    return parsat.Simulation(model, parsat.Grid(x=(-2, 2), y=(-2, 2), cells=cells), initial)
+
+
+def saturation(cells: int) -> "parsat.Simulation":
+    """The 2D saturation experiment, on (0, 4)^2, in which diffusion fills the box."""
+    model = parsat.Model(entropy="rho * (log(rho) - 1)", potential="r**2 / 2", saturation="1 - sigma")
+    return parsat.Simulation(model, parsat.Grid(x=(0, 4), y=(0, 4), cells=cells), 3 * math.pi / 32)
+
+
+def compile_all(kernel: str = "quadratic") -> None:
+    """Take a few short and long steps, so that no compilation is timed later."""
+    for simulation in (adhesion(96, kernel), saturation(96)):
+        simulation.run(0.002, quiet=True)
+        simulation.run(3, dt=1, quiet=True)
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start

@@ -1,0 +1,97 @@
+"""parsat against py-pde and FiPy on the saturated adhesion run, side by side on one rank, in CPU seconds.
+
+    python drivers/benchmarks/speed.py fixed        # 256^2 to t = 2, dt = 1/64, against py-pde: 2 minutes
+    python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 20 minutes
+    python drivers/benchmarks/speed.py fipy         # 128^2, dt = 1/64, against FiPy: 1 minute
+    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 3 minutes
+
+Add `--kernel gaussian` for a kernel with no special structure. Compilation is left out on both sides. py-pde gets the
+faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft` gives it the usual rfft2.
+"""
+
+import argparse
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # Idle threads would count as CPU time.
+    os.environ.setdefault(variable, "1")
+
+import numpy as np  # noqa: E402
+import peers  # noqa: E402
+import problems  # noqa: E402
+
+Result = tuple[np.ndarray, float]
+
+
+def ours(cells: int, until: float, kernel: str, **settings: float) -> Result:
+    problems.compile_all(kernel)
+    simulation = problems.adhesion(cells, kernel)
+    seconds = problems.cpu_seconds(lambda: simulation.run(until, quiet=True, **settings))
+    return simulation.gather(), seconds
+
+
+def distance(state: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.abs(state - reference).sum() / reference.sum())
+
+
+def compare(peer: str, theirs: Result, name: str, mine: Result) -> None:
+    print(
+        f"{peer} {theirs[1]:.2f} s, parsat {name} {mine[1]:.2f} s: {theirs[1] / mine[1]:.1f} times faster, "
+        f"{distance(mine[0], theirs[0]):.3%} apart in relative L1",
+        flush=True,
+    )
+
+
+def accuracy(cells: int, until: float, kernel: str, picture: str) -> None:
+    """The error is that of the time stepping alone: all three have the same grid and flux."""
+    from parsat.plot import Chart, curves
+
+    function = getattr(peers, kernel)
+    reference, _ = peers.py_pde(cells, until, function, tolerance=1e-8, pruned=True)
+    runs = {
+        "parsat, error control": [ours(cells, until, kernel, tolerance=value) for value in (1e-2, 1e-3, 1e-4, 1e-5)],
+        "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7)],
+        "py-pde": [
+            peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5, 1e-6)
+        ],
+        "FiPy": [peers.fipy(cells, until, function, dt) for dt in (1 / 8, 1 / 16)],
+    }
+    lines = {
+        name: ([seconds for _, seconds in results], [distance(state, reference) for state, _ in results])
+        for name, results in runs.items()
+    }
+    for name, (seconds, errors) in lines.items():
+        print(
+            f"{name}:", ", ".join(f"{error:.1e} in {time:.2f} s" for time, error in zip(seconds, errors, strict=True))
+        )
+    title = f"adhesion, {cells} × {cells} cells, to t = {until:g}"
+    curves(picture, Chart(lines, x="CPU seconds", y="relative L1 error", title=title, scale="loglog", markers=True))
+
+
+def main() -> None:
+    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 0.25), "accuracy": (96, 2)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("measure", choices=sizes)
+    parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
+    parser.add_argument("--cells", type=int)
+    parser.add_argument("--until", type=float)
+    parser.add_argument("--plain-fft", action="store_true")
+    parser.add_argument("--picture", default="accuracy.png")
+    options = parser.parse_args()
+    cells, until = options.cells or sizes[options.measure][0], options.until or sizes[options.measure][1]
+    kernel, function = options.kernel, getattr(peers, options.kernel)
+    print(f"adhesion, {kernel} kernel, {cells} x {cells} cells, to t = {until:g}", flush=True)
+    if options.measure == "accuracy":
+        return accuracy(cells, until, kernel, options.picture)
+    if options.measure == "fipy":
+        return compare(
+            "FiPy", peers.fipy(cells, until, function), "at dt = 1/64", ours(cells, until, kernel, dt=1 / 64)
+        )
+    theirs = peers.py_pde(cells, until, function, pruned=not options.plain_fft)
+    if options.measure == "fixed":
+        return compare("py-pde", theirs, "at dt = 1/64", ours(cells, until, kernel, dt=1 / 64))
+    compare("py-pde", theirs, "at its default tolerance", ours(cells, until, kernel))
+    return compare("py-pde", theirs, "at tolerance 1e-3", ours(cells, until, kernel, tolerance=1e-3))
+
+
+if __name__ == "__main__":
+    main()
