@@ -94,7 +94,7 @@ def fermi_dirac(cells: int, order: int = 1) -> float:
     """From full and empty cells to the Fermi-Dirac distribution that has the same mass on the grid."""
     model = Model(entropy=FERMI, potential="r^2/2", saturation="1 - sigma", parameters={"D": 0.5})
     simulation = Simulation(model, box(-4, 4, cells), "abs(x - 1) < 1", order=order)
-    simulation.run(200, dt=4, quiet=True)
+    simulation.run(400, dt=4, quiet=True)
     (x,) = centres(simulation)
 
     def distribution(mu: float) -> np.ndarray:
@@ -243,7 +243,7 @@ def chase(cells: int, order: int = 2) -> float:
     model = Model(species=["hunter", "prey"], interaction=[[0, "r^2/2"], ["-r^2/2", 0]])
     initial = {"hunter": "exp(-2 * x^2) / sqrt(pi/2)", "prey": "exp(-2 * (x - 1)^2) / sqrt(pi/2)"}
     simulation = Simulation(model, box(-4, 8, cells), initial, order=order)
-    simulation.run(0.5, dt=0.02, quiet=True)
+    simulation.run(0.5, dt=2 / cells if order == 1 else 64 / cells**2, quiet=True)
     means = simulation.gather() @ centres(simulation)[0] * simulation.grid.cell_volume
     return float(np.abs((means - [0, 1]) / 0.5 - 1).max())
 
@@ -277,7 +277,7 @@ def orders() -> Iterator[str]:
         ("Deep quench", deep_quench, (48, 96, 192), {}),
         ("Keller-Segel's slope", keller_segel, (48, 96, 192), {}),
         ("Fisher-KPP wave's speed", fisher_wave, (64, 128, 256), {}),
-        ("Chase's speed", chase, (96, 192, 384), {}),
+        ("Chase's speed", chase, (48, 96, 192), {}),
         ("Disk's decay rate", disk, (32, 64, 128), {}),
     ]:
         for order in (1, 2):
