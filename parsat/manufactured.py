@@ -137,7 +137,8 @@ def _separated(formula: sympy.Expr, places: dict[sympy.Symbol, sympy.Expr]) -> s
 def _integral(formula: sympy.Expr, model: Model, grid: Grid) -> float:
     """Integrate over a box of the domain's size that is centred on the origin."""
     cells = _QUADRATURE_CELLS[grid.dimension]
-    box = Grid(*((axis.low, axis.high) for axis in grid.axes), cells=cells, comm=MPI.COMM_SELF)
+    ranges: dict[str, Any] = {axis.name: (axis.low, axis.high) for axis in grid.axes}
+    box = Grid(**ranges, cells=cells, comm=MPI.COMM_SELF)
     offsets = [np.arange(cells) - cells // 2] * grid.dimension
     means = sample_kernel(formula, box, offsets, model.values, what="interaction times exact", average=True)
     return math.fsum(means.flat) * box.cell_volume
