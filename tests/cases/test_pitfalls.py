@@ -10,7 +10,7 @@ import parsat
 from parsat import Grid, InputError, Model, Simulation
 from parsat.parallel import MPI
 
-ANY_RANKS = pytest.mark.parametrize("_job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
+ANY_RANKS = pytest.mark.parametrize("job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
 
 
 def heat(**terms):
@@ -32,7 +32,7 @@ def test_mass_does_not_creep():
 
 @ANY_RANKS
 @pytest.mark.parametrize("dimension", [1, 2])
-def test_the_kernel_does_not_wrap_round_a_wall(_job, dimension):
+def test_the_kernel_does_not_wrap_round_a_wall(job, dimension):
     beside = " * ".join(f"({axis} > 0.75)" for axis in "xy"[:dimension]) + f" * {4**dimension}"
     simulation = Simulation(Model(interaction="r^2/2"), known.box(-1, 1, 32, dimension), beside)
     (rho,), expected = simulation.gather(), 0
@@ -45,7 +45,7 @@ def test_the_kernel_does_not_wrap_round_a_wall(_job, dimension):
 
 @ANY_RANKS
 @pytest.mark.parametrize("cells", [(37, 22), (3, 64), (64, 3)], ids=["unequal", "3 columns", "3 rows"])
-def test_the_convolution_keeps_its_axes_and_no_idle_rank_hangs(_job, cells):
+def test_the_convolution_keeps_its_axes_and_no_idle_rank_hangs(job, cells):
     def simulation(comm=None):
         grid = Grid(x=(-1, 2), y=(0, 1), cells=cells, comm=comm)
         return Simulation(Model(interaction="exp(-x^2 - 4*y^2)"), grid, "1 + noise(3)")
@@ -71,7 +71,7 @@ def test_three_cells_give_the_right_answer_or_the_most_ranks():
 
 
 @ANY_RANKS
-def test_periodic_on_one_axis_only(_job):
+def test_periodic_on_one_axis_only(job):
     """The mode has no flux through the x walls, and passes through the ends of y."""
 
     def simulation(comm=None):
@@ -138,7 +138,7 @@ def test_a_sink_makes_nothing_negative():
 
 
 @ANY_RANKS
-def test_one_way_attraction_keeps_mass_and_bounds_and_claims_no_decay(_job):
+def test_one_way_attraction_keeps_mass_and_bounds_and_claims_no_decay(job):
     kernels = [[0, "-gaussian(0.3)"], ["gaussian(0.3)", 0]]
     model = Model(species=["a", "b"], entropy="sigma^2 / 20", interaction=kernels, saturation="1 - sigma")
     initial = {"a": "0.9 * (abs(x + 0.3) < 0.3)", "b": "0.9 * (abs(x - 0.3) < 0.3)"}

@@ -26,8 +26,8 @@ def test_the_energy_is_claimed_exactly_when_each_kernel_mirrors_its_partner(caps
     assert capsys.readouterr().out.count("one-way") == one_way
 
 
-@pytest.mark.parametrize("_job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
-def test_a_collapse_is_stated_and_its_state_is_the_last_frame(_job, mpi_tmp_path):
+@pytest.mark.parametrize("job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
+def test_a_collapse_is_stated_and_its_state_is_the_last_frame(job, mpi_tmp_path):
     simulation = known.chemotaxis(24, 16 * math.pi, order=1, side=3)
     with pytest.raises(SolverError, match="the mass has concentrated below the grid's scale"):
         simulation.run(2, dt=0.04, output=mpi_tmp_path / "run", quiet=True)

@@ -33,9 +33,9 @@ def test_the_edge_of_a_mask_is_exactly_a_wall(dimension, order):
     assert masked.energy() == pytest.approx(walled.energy(), rel=1e-8)
 
 
-@pytest.mark.parametrize("_job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
 @pytest.mark.parametrize("order", [1, 2])
-def test_nothing_crosses_a_diagonal_of_single_cells_and_a_rank_may_be_all_outside(_job, order):
+def test_nothing_crosses_a_diagonal_of_single_cells_and_a_rank_may_be_all_outside(job, order):
     grid = Grid(x=(0, 1), y=(0, 2), cells=(8, 16), mask="(abs(x - y) > 0.01) * (y < 1)")
     simulation = Simulation(Model(entropy=known.BOLTZMANN, parameters={"D": 1}), grid, "1 + 2 * (x > y)", order=order)
     x, y = known.centres(simulation)

@@ -72,6 +72,23 @@ def test_logistic_growth_fills_the_box_at_any_step(dt):
     np.testing.assert_allclose(final, 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("dt", [0.02, 0.5])
+def test_gompertz_growth_spreads_into_vacuum_though_its_rate_there_is_infinite(dt):
+    simulation = Simulation(
+        Model(entropy="rho^2", source="-rho * log(rho)"), Grid(x=(0, 1), cells=32), "(x < 0.2) / 10"
+    )
+    simulation.step(dt)
+    simulation.step(dt)
+    np.testing.assert_allclose(run_checked(simulation, 15, 0.5, closed=False), 1, atol=1e-3)
+
+
+def test_a_bistable_front_has_its_speed():
+    model = Model(entropy=known.BOLTZMANN, source="rho * (1 - rho) * (rho - 1/4)", parameters={"D": 1})
+    simulation = Simulation(model, Grid(x=(-15, 25), cells=160), "1 / (1 + exp(x / sqrt(2)))", order=2)
+    run_checked(simulation, 10, 0.1, closed=False)
+    assert (simulation.mass()[0] - 15) / 10 == pytest.approx(math.sqrt(2) / 4, rel=0.01)
+
+
 def test_a_species_may_die_out_in_a_finite_time():
     assert run_checked(lone("-sqrt(rho)", 0.25), 2, 0.05, closed=False).max() < 1e-12
 

@@ -55,9 +55,9 @@ def test_an_outflux_of_the_density_beside_the_wall_gives_the_robin_solution():
     assert known.error(simulation, 1.5 - known.centres(simulation)[0]) < 0.005
 
 
-@pytest.mark.parametrize("_job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
 @pytest.mark.parametrize(("scheme", "dt"), [("implicit", 0.1), ("split", 0.1), ("explicit", 0.002)])
-def test_the_balance_closes_where_walls_meet_and_a_mask_covers_part_of_one(_job, mpi_tmp_path, scheme, dt):
+def test_the_balance_closes_where_walls_meet_and_a_mask_covers_part_of_one(job, mpi_tmp_path, scheme, dt):
     model = Model(entropy="rho^2 / 2", potential="-x", saturation="1 - sigma", source="-rho / 2")
     grid = Grid(x=(0, 1), y=(0, 1), cells=(10, 8), mask="x + y < 1.6")
     walls = {"x_min": {"density": "y"}, "y_min": {"density": 0.3}, "x_max": {"outflux": "rho"}}
