@@ -189,7 +189,7 @@ def multiply(matrix: Array, vector: Array, out: Array) -> None:
 def limited_slopes(field: Array, change: Array, weight: Array, stride: int, out: Array) -> None:
     """Set `out` to the change, for a `change` of `field`, of the step from a cell's centre to its upper face.
 
-    The slope is van Leer's harmonic mean, and flat at an extremum or a wall. It is homogeneous, so the change
+    The slope is van Albada's, a b (a + b) / (a**2 + b**2), and flat at an extremum or a wall. It is homogeneous, so the change
     for `change` = `field` is the step itself.
     """
     for p in range(len(field)):
@@ -198,9 +198,12 @@ def limited_slopes(field: Array, change: Array, weight: Array, stride: int, out:
         next_weight = weight[stride:]
         for i in range(len(ahead)):
             back, front = here[i] - behind[i], ahead[i] - here[i]
-            part = front / (back + front)
-            step = part**2 * (moved_here[i] - moved_behind[i]) + (1 - part) ** 2 * (moved_ahead[i] - moved_here[i])
-            target[i] = step if (part > 0) & (part < 1) & (weight[i] == 1) & (next_weight[i] == 1) else 0.0
+            u = back / (back + front)
+            w = 1 - u
+            by_back, by_front = w * w * (w * w + 2 * u * w - u * u), u * u * (u * u + 2 * u * w - w * w)
+            step = by_back * (moved_here[i] - moved_behind[i]) + by_front * (moved_ahead[i] - moved_here[i])
+            monotone = (u > 0) & (u < 1) & (weight[i] == 1) & (next_weight[i] == 1)
+            target[i] = step / (2 * (u * u + w * w) ** 2) if monotone else 0.0
 
 
 @kernel

@@ -11,10 +11,10 @@ from parsat.space.blocks import Blocks
 from parsat.space.grid import Grid
 from parsat.space.pointwise import Pointwise, slope
 
-# Densities below this part of their species' largest do not react. They are the solver's round-off, which growth would
+# Densities below this part of their species' largest cause no growth. They are the solver's round-off, which would
 # otherwise turn into colonies far ahead of a front.
 CUT_OFF = 1e-13
-_FLOOR = 1e-150  # Keeps rho log rho finite.
+_FLOOR = 1e-150  # Stands in for 0 where a formula, such as rho log rho, has only a limit there.
 
 
 def check_axes(formulas: Sequence[sympy.Expr], what: str, grid: Grid) -> None:
@@ -55,17 +55,41 @@ class ReactingCells:
 
     def rates(self, density: np.ndarray, scale: np.ndarray, time: float) -> np.ndarray:
         """Return (species, own cell) rates for a (cell, species) density."""
-        felt, _ = self._felt(density, scale)
-        return self._factor * self.reaction.values(felt, np.full(len(scale), _FLOOR), None, self._position, time)
+        own = self._own(density)
+        rates = self._values(own, self._position, time)
+        faint, felt = self._faint(own, scale)
+        if len(faint):
+            rates[:, faint] = np.minimum(rates[:, faint], self._values(felt, self._position[:, faint], time))
+        return self._factor * rates
 
     def slopes(self, density: np.ndarray, scale: np.ndarray, time: float) -> np.ndarray:
         """Return the derivatives of rate p by density q, with the shape (q, p, own cell)."""
-        felt, cut_off = self._felt(density, scale)
-        slopes = self.reaction.slopes(felt, np.full(len(scale), _FLOOR), None, self._position, time)
-        response = np.where(felt < cut_off, 2.0 * (felt > 0), 1.0) if self.axis is None else np.ones_like(felt)
-        return slopes.reshape(len(scale), len(scale), -1) * (self._factor * response[:, None])
+        own, size = self._own(density), len(scale)
+        floor = np.full(size, _FLOOR)
+        slopes = self.reaction.slopes(own, floor, None, self._position, time).reshape(size, size, -1)
+        faint, felt = self._faint(own, scale)
+        if len(faint):
+            own, position = own[:, faint], np.ascontiguousarray(self._position[:, faint])
+            cut = self.reaction.slopes(felt, floor, None, position, time).reshape(size, size, -1)
+            cut *= np.where(felt == own, 1.0, 2.0 * (felt > 0))[:, None]
+            is_cut = self._values(felt, position, time) < self._values(own, position, time)
+            slopes[..., faint] = np.where(is_cut, cut, slopes[..., faint])
+        slopes *= self._factor
+        return slopes
 
-    def _felt(self, density: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = np.ascontiguousarray((density if len(self.cells) == len(density) else density[self.cells]).T)
-        cut_off = CUT_OFF * scale[:, None]
-        return (np.minimum(own, 2 * own - cut_off) if self.axis is None else own), cut_off
+    def _own(self, density: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((density if len(self.cells) == len(density) else density[self.cells]).T)
+
+    def _values(self, own: np.ndarray, position: np.ndarray, time: float) -> np.ndarray:
+        own, position = np.ascontiguousarray(own), np.ascontiguousarray(position)
+        values = self.reaction.values(own, np.zeros(len(own)), None, position, time)
+        if (undefined := np.isnan(values)).any():
+            values[undefined] = self.reaction.values(own, np.full(len(own), _FLOOR), None, position, time)[undefined]
+        return values
+
+    def _faint(self, own: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells with a density below the cut-off, and their densities faded to 0 at half of it."""
+        cut_off = CUT_OFF * scale[:, None] * (self.axis is None)
+        faint = np.flatnonzero(((own > 0) & (own < cut_off)).any(axis=0))
+        own = np.ascontiguousarray(own[:, faint])
+        return faint, np.clip(2 * own - cut_off, 0, own)

@@ -26,6 +26,7 @@ class Controller:
     elapsed: float = 0.0
     path: float = 0.0  # The sum of all changes.
     held: int = 0  # Steps since the length was last allowed to grow.
+    rising: int = 0  # Steps in a row in which the speed has risen.
     motions: tuple[float, ...] = ()  # For the last few steps: the change still to come, or 1 if it was growing.
 
     def start(self, span: float, speed: float) -> None:
@@ -67,12 +68,19 @@ class Controller:
         speed, growing, fine = change / dt, False, min(0.1, math.sqrt(tolerance))
         if change > _NOISE:
             # Noise and the lag of a split or concave term do not shrink with the step, so this only slows its growth.
-            decay = 15 * fine * change / lag if lag else math.inf
+            decay = 20 * fine * change / lag if lag else math.inf
             self.held = 0 if decay > 2 ** (1 / _RUNGS) else self.held + 1
             factor = min(factor, max(decay, 1.2 if self.held % 8 == 0 else 1.0))
             if growth > 0 and speed > self.speed > 0:
                 rise = min(growth, math.log(speed / self.speed) * dt / (dt + self.last_dt))
                 growing, factor = True, min(factor, max(0.5, fine / rise) if rise else math.inf)
+            # Terms taken partly at the old time hold back a long step, so only like steps show a rise or a fall.
+            if speed > self.speed and dt >= 0.999 * self.last_dt:
+                self.rising += 1
+            elif speed <= self.speed and dt <= 1.001 * self.last_dt:
+                self.rising = 0
+            if self.rising > 3:
+                growing, factor = True, min(factor, max(0.7, decay / 2))
         factor = min(
             factor, 1.0 if newton > _HARD else 4.0 if error < 1e-3 * tolerance and dt < 1e3 * self.first_dt else 2.0
         )

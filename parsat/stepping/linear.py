@@ -13,10 +13,10 @@ from parsat.space.timing import Clock
 from parsat.stepping.hierarchy import Level
 
 # The cost of a set-up and of an iteration, measured in iterations with ILU.
-_COSTS = {"ilu": (2.0, 1.0), "multigrid": (3.5, 2.0), "direct": (100.0, 4.0)}
-_TYPICAL = {"ilu": 1, "multigrid": 2.5, "direct": 2}  # Iterations at which each is first tried.
+_COSTS = {"ilu": (2.0, 1.0), "multigrid": (3.5, 2.0), "direct": (4.0, 4.0)}
+_TYPICAL = {"ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
-_MOST_DIRECT = 600_000  # Unknowns in 2D whose factors take about a gigabyte.
+_MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
 _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
 
@@ -28,19 +28,18 @@ class Experience:
         self.method = "ilu"
         self._costs = {name: self._cost(name, count) for name, count in _TYPICAL.items()}
 
-    def note(self, iterations: float, failed: bool, allowed: list[str]) -> None:
-        """Record a solve, and choose the method of the next."""
+    def note(self, iterations: float, failed: bool, surcharges: dict[str, float]) -> None:
+        """Record a solve, and choose the next one's method from `surcharges`, which holds what each costs extra."""
         cost = self._cost(self.method, 2 * _MOST_ITERATIONS if failed else iterations)
         for name, count in _TYPICAL.items():
             if name == self.method:
                 self._costs[name] += (cost - self._costs[name]) * (1.0 if failed else 0.3)
             else:  # The problem changes, so the others get another chance in time.
                 self._costs[name] += (self._cost(name, count) - self._costs[name]) * 0.003
-        best = min(allowed, key=self._costs.__getitem__)
-        if self.method not in allowed or self._costs[best] < 0.8 * self._costs[self.method]:
+        totals = {name: self._costs[name] + extra for name, extra in surcharges.items()}
+        best = min(totals, key=totals.__getitem__)
+        if totals[best] < 0.8 * totals.get(self.method, math.inf):
             self.method = best
-        elif self.method == "multigrid" and self._costs["multigrid"] < self._cost("multigrid", 1.3):
-            self._costs["ilu"] *= 0.99
 
     @staticmethod
     def _cost(name: str, iterations: float) -> float:
@@ -54,9 +53,11 @@ class LinearSolver:
         self.ksp, self._level, self._experience, self._clock = ksp, level, experience, clock
         options = PETSc.Options()
         self._chosen_by_user, self._fixed_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
-        sides = sorted(shape_of(level.blocks.whole))
-        fits = level.matrix.mat.getSize()[0] * (sides[0] if len(sides) == 3 else 1) <= _MOST_DIRECT
-        self._allowed = ["ilu", "multigrid", *(["direct"] if fits else [])]
+        # Every rank factorises the whole matrix, at a cost for each row that grows with the grid's cross-section.
+        rows, section = level.matrix.mat.getSize()[0], math.prod(sorted(shape_of(level.blocks.whole))[:-1])
+        self._surcharges = {"ilu": 0.0, "multigrid": 0.0}
+        if rows * math.sqrt(section) <= _MOST_DIRECT:
+            self._surcharges["direct"] = 0.3 * section * ksp.comm.size
         self._method = ""
         self._tolerance = 1e-3
         ksp.setType("fbcgs")  # Plain BiCGStab would apply the preconditioner once more.
@@ -94,7 +95,7 @@ class LinearSolver:
         self._clock.counts["krylov"] += iterations
         digits = max(_DIGITS, -math.log10(self._tolerance))
         if self._method == self._experience.method:
-            self._experience.note(iterations * _DIGITS / digits, failed, self._allowed)
+            self._experience.note(iterations * _DIGITS / digits, failed, self._surcharges)
         return not failed
 
     def _multigrid(self, pc: Any) -> None:

@@ -20,7 +20,7 @@ from parsat.stepping.projection import project
 
 Array = np.ndarray
 TOLERANCE = 5e-10  # Of each species' largest value. The guarantee is 1e-9.
-LEAST_SCALE = 1e-100
+LEAST_SCALE = 1e-40  # A species that dies out is not followed below this.
 _OF_CHANGE = 1e-3  # The residual is also this far below the step's change, so that slow motion is not lost.
 _FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
 _FAR = 0.03  # The relative residual above which updates may be shortened.
@@ -92,6 +92,10 @@ class Newton:
                     self._whole.destroy()
                     self._whole = None
         return bool(self._snes.getConvergedReason() == _CONVERGED)
+
+    @property
+    def iterations(self) -> int:
+        return int(self._snes.getIterationNumber())
 
     def nearer(self, old: Array, guess: Array, dt: float) -> Array:
         """Return whichever of the old state and a guess has the smaller residual."""
@@ -185,7 +189,11 @@ class Newton:
             self._linear_failures += 1
         if not math.isfinite(norm + sum(worst)) or self._linear_failures > 2:
             return _FAILED
-        self._norm, self._size = norm, [max(value, LEAST_SCALE) for value in peak]
+        # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.
+        self._size = [
+            max(value, 1e-6 * scale, LEAST_SCALE) for value, scale in zip(peak, self._scale.tolist(), strict=True)
+        ]
+        self._norm = norm
         previous, error, moved = self._error, self._relative(worst), self._relative(change)
         self._error, self.first_error = error, self.first_error if iteration else error
         self._drift += math.inf if error > 0.05 * previous else previous if iteration else moved

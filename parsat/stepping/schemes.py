@@ -60,11 +60,11 @@ class Implicit:
     def errors(self, old: State, new: State, forcing: Array | None) -> list[Array]:
         """Return the step's local error, and the effect of a `forcing` on the densities.
 
-        Half the gap to an explicit step is the error of the slow modes. The step itself damps the fast ones.
+        The gap to the trapezoidal rule is the error of the slow modes. The step itself damps the fast ones.
         """
         dt = new.time - old.time
-        gap = (new.density - old.density - dt * rate_of(self.system, old, new.time)) / 2
-        rate_of(self.system, new, new.time)
+        before, after = (rate_of(self.system, state, new.time) for state in (old, new))
+        gap = new.density - old.density - dt * (before + after) / 2
         return [self.newton.damp(gap, dt), *([] if forcing is None else [self.newton.damp(forcing, dt, again=True)])]
 
     def forget(self) -> None:
@@ -111,20 +111,23 @@ class Implicit:
         return project(system, old.density, 0.01 * (old.density - mean), old.scale, budget)
 
     def _continue(self, old: State, dt: float, budget: Array | None) -> None:
-        """Solve for a growing part of dt, always from the same old state. The last solve is the scheme's own step."""
+        """Reach the step's solution by pseudo-transient continuation, which also gets past a fold.
+
+        Each stage is a step of part * dt from a point between the last stage and the old state. With part = 1 that
+        is the scheme's own step, and only that is accepted.
+        """
         system, newton = self.system, self.newton
         system.terms.clock.counts["continued"] += 1
-        done, stride, guess = 0.0, 0.25, self._spread(old, budget)
+        part, last, guess, longest = 0.25, old.density, self._spread(old, budget), 0.0
         for _ in range(_MOST_SOLVES):
-            part = min(1.0, done + stride)
-            if newton.solve(old.density, guess, part * dt, budget, TOLERANCE if part == 1 else 1e-5, whole=True):
+            start = old.density if part == 1 else last + part * (old.density - last)
+            if newton.solve(start, guess, part * dt, budget, TOLERANCE if part == 1 else 1e-5, whole=True):
                 if part == 1:
                     return
-                done, stride, guess = part, 2 * (part - done), system.density
-            else:
-                stride = (part - done) / 4
-                if stride < max(1e-4 * done, 1e-24):
-                    break
+                last = guess = system.density
+                part, longest = min(1.0, part * (4 if newton.iterations <= 3 else 2)), max(part, longest)
+            elif (part := part / 4) < max(1e-5 * longest, 1e-24):
+                break
         raise Unsolved
 
 

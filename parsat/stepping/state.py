@@ -60,7 +60,7 @@ def measure(system: Discretisation, time: float, convolved: Array | None, dt: fl
         by_species = found[1:, : density.shape[1]]
         found[0, :3] = *system.energy_parts(convolved), system.dissipation()
         by_species[0] = cells.sums(density)[0]
-        if not system.terms.closed:
+        if dt and not system.terms.closed:
             by_species[1:] = system.flows[:2] * (dt * system.terms.grid.cell_volume)
         found[:] = total(system.comm, found)
         energy, size, dissipation = found[0, :3].tolist()
