@@ -64,8 +64,9 @@ class Progress:
             layout = "{desc}" if until is None else "{percentage:3.0f}%|{bar}| {desc}"
             width = shutil.get_terminal_size().columns - 1
             # On the same stream as the lines, since a launcher keeps no order between two.
+            # Left to find the rows itself, tqdm hides on a terminal that reports no size.
             with suppress(OSError, ValueError):
-                self._bar = tqdm(total=1, file=sys.stdout, bar_format=layout, ncols=width, leave=False)
+                self._bar = tqdm(total=1, file=sys.stdout, bar_format=layout, ncols=width, nrows=20, leave=False)
             self._next = 0.0
 
     def update(self, row: Mapping[str, Any], steps: int, speed: float) -> None:
