@@ -59,7 +59,7 @@ def report() -> int:
         return 0
 
     print(f"parsat {__version__}, Python {platform.python_version()} ({sys.executable})", flush=True)
-    failed = []
+    failed: list[str] = []
     for name in _TRIALS:
         if name == "mpiexec" and failed:
             continue  # It needs all the others.
