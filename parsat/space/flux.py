@@ -90,9 +90,8 @@ class AxisFlux:
         """
         terms, species = self._terms, self._terms.species
         faces.drive_slopes(curvature, self.weight, self.stride, self.reciprocal, blocks)
-        extra, columns = smoothing * terms.free_psi * self._cells.scale, []
+        extra, columns = self._extra(smoothing), []
         if self._mobility is not None:
-            extra[:] = 0
             columns = [(side, q, blocks[side, q, :species]) for side in (0, 1) for q in range(blocks.shape[1])]
             for _, q, column in columns:
                 faces.multiply(self._mobility, column.copy(), column)
@@ -107,10 +106,11 @@ class AxisFlux:
             psi_slopes = (zeros, self._psi_west[1]) if side else (self._psi_east[1], zeros)
             faces.share_psi_change(*self._shared, *(psi_slopes if moving and q < species else (zeros, zeros)), column)
 
-    def change(self, density: Array, xi: Array, moving: bool, out: Array) -> None:
+    def change(self, density: Array, xi: Array, moving: bool, smoothing: float, out: Array) -> None:
         """Set `out` to the flux's first-order change for these changes of the ghosted density and of xi."""
         terms = self._terms
         faces.differences(xi, self.weight, self.stride, self.reciprocal, out)
+        added = self._extra(smoothing)[:, None] * out if smoothing else None
         if self._mobility is not None:
             faces.multiply(self._mobility, out.copy(), out)
             for by_mean, mean in zip(self._velocity_by_mean(), self._means(density), strict=True):
@@ -126,6 +126,8 @@ class AxisFlux:
             faces.share_psi_change(*self._shared, *psi, out)
         else:
             faces.upwind_change(*self._upwind, east, west, *psi, out)
+        if added is not None:
+            out += added
 
     def dissipation(self) -> float:
         """Return this rank's part of the paper's dissipation rate, divided by the volume of a cell."""
@@ -137,6 +139,9 @@ class AxisFlux:
         faces.upwind(self._velocity, self._east, self._west, ones, ones, *self._upwind[-3:], free)
         work = np.maximum((free * self._drive).sum(axis=0), 0) * self.share
         return float(work[:-stride] @ np.minimum(psi[0][:-stride], psi[1][stride:])) / 2
+
+    def _extra(self, smoothing: float) -> Array:
+        return self._cells.scale * (smoothing * self._terms.free_psi if self._mobility is None else 0.0)
 
     def _at_faces(self, field: Array, change: Array) -> tuple[Array, Array]:
         if self._terms.order == 1:

@@ -38,7 +38,9 @@ class Jacobian:
         system, terms, level = self._system, self._system.terms, self.level
         with terms.clock("matrix"):
             terms.curvature(system.cells.density, system.cells.floor, self._curvature.reshape(terms.species**2, -1))
-            self._dt, self._diagonal = dt, self._row_scales(dt, weights)
+            self._dt, self._smoothing = dt, smoothing
+            if assemble:
+                self._diagonal = self._row_scales(dt, weights)
             self._reactions = [
                 (part.cells, part.slopes(system.density, system.cells.scale, system.time)) for part in system.reacting
             ]
@@ -104,7 +106,7 @@ class Jacobian:
     def _rate_change(self, density: Array, xi: Array) -> Array:
         system, rate = self._system, np.zeros_like(xi)
         for flux in system.fluxes:
-            flux.change(density, xi, not system.lagged, system.scratch)
+            flux.change(density, xi, not system.lagged, self._smoothing, system.scratch)
             faces.subtract_divergence(system.scratch, flux.stride, flux.reciprocal, rate)
         return rate
 
