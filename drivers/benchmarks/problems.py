@@ -12,13 +12,15 @@ DISKS = {"rho": "0.95 * ((x + 0.5)**2 + y**2 <= 0.25)", "eta": "0.95 * ((x - 0.4
 FULL_BOX = {"rho": "0.3 + 0.2 * cos(2 * x) * cos(3 * y)", "eta": "0.3 + 0.1 * sin(3 * x + y)"}
 
 
-def adhesion(cells: int, kernel: str = "quadratic", initial: dict[str, str] = DISKS) -> "parsat.Simulation":
+def adhesion(
+    cells: int, kernel: str = "quadratic", initial: dict[str, str] = DISKS, comm: object = None
+) -> "parsat.Simulation":
     """Saturated partial engulfment, on (-2, 2)^2."""
     own, cross = KERNELS[kernel], f"{KERNELS[kernel]} / 2"
     model = parsat.Model(
         ["rho", "eta"], "0.05 * sigma**2", interaction=[[own, cross], [cross, own]], saturation="1 - sigma"
     )
-    return parsat.Simulation(model, parsat.Grid(x=(-2, 2), y=(-2, 2), cells=cells), initial)
+    return parsat.Simulation(model, parsat.Grid(x=(-2, 2), y=(-2, 2), cells=cells, comm=comm), initial)
 
 
 def saturation(cells: int) -> "parsat.Simulation":

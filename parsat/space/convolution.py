@@ -28,7 +28,7 @@ def padded_length(cells: int, reach: int, periodic: bool) -> int:
     if periodic:
         return cells
     least = cells + min(reach, cells - 1)
-    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 3, 5, 7, 25))
+    return min(odd << ((least - 1) // odd).bit_length() for odd in (1, 5, 7, 15, 25))
 
 
 class Convolution:
@@ -62,14 +62,16 @@ class Convolution:
         source, target = (density, result) if self._rows is None else (self._rows, self._rows)
         self._to_rows.forward(density, source)
         transform.along_rows(source.reshape(self._row_shape))
+        mixed = transform.mixed.reshape(len(transform.mixed), -1)
         for chunk, spectrum in transform.along_columns():
+            first = chunk.start * math.prod(spectrum.shape[2:])
             _mix(
-                spectrum.reshape(len(spectrum), -1),
+                spectrum.reshape(mixed.shape),
                 self._spectra,
-                chunk.start,
+                first,
                 self._interaction.which,
                 self._interaction.strengths,
-                transform.mixed.reshape(len(spectrum), -1),
+                mixed,
             )
             transform.back_along_columns(chunk)
         transform.back_along_rows(target.reshape(self._row_shape))
@@ -77,7 +79,10 @@ class Convolution:
         return result
 
     def _kernel_spectra(self, grid: Grid, shape: tuple[int, ...], lengths: list[int]) -> np.ndarray:
-        """Return the kernels' transforms on this rank's columns, with shape (kernel, column, the other axes)."""
+        """Return the kernels' transforms on this rank's columns, with the shape (kernel, part, mode).
+
+        The parts are the real and the imaginary one, which even kernels lack.
+        """
         comm, interaction = grid.comm, self._interaction
         reach = [0] * (len(shape) - grid.dimension) + interaction.reach
         offsets = [(np.arange(length) + length // 2) % length - length // 2 for length in lengths]
@@ -90,18 +95,18 @@ class Convolution:
         wanted = [offset[part][keep[part]] for offset, keep, part in zip(offsets, used, mine, strict=True)]
         places = np.ix_(*(keep[part] for keep, part in zip(used, mine, strict=True)))
         values = np.zeros((*shape_of(rows[comm.rank]), lengths[-1]))
-        size = (len(interaction.kernels), transform.column_count, math.prod(lengths[:-1]))
-        spectra = np.empty(size, dtype=float if interaction.even else complex)
+        size = (transform.column_count, math.prod(lengths[:-1]))
+        spectra = np.empty((len(interaction.kernels), 1 if interaction.even else 2, *size))
         for number, spectrum in enumerate(spectra):
             if all(map(len, wanted)):
                 values[places] = interaction.sample(number, wanted[-grid.dimension :])
             transform.along_rows(values.reshape(-1, lengths[-1], 1))
             for chunk, part in transform.along_columns():
-                part = part.reshape(-1, size[2])[: chunk.stop - chunk.start]  # noqa: PLW2901
-                spectrum[chunk] = part.real if interaction.even else part
+                modes = part.reshape(-1, size[1])[: chunk.stop - chunk.start]
+                spectrum[:, chunk] = (modes.real, modes.imag)[: len(spectrum)]
         transform.destroy()
         spectra *= grid.cell_volume / math.prod(lengths)
-        return spectra
+        return spectra.reshape(*spectra.shape[:2], math.prod(size))
 
     def destroy(self) -> None:
         self._to_rows.destroy()
@@ -185,12 +190,17 @@ def _chunks(count: int, size: int) -> list[slice]:
 def _mix(
     density: np.ndarray, spectra: np.ndarray, first: int, which: np.ndarray, strengths: np.ndarray, out: np.ndarray
 ) -> None:
+    count = min(out.shape[1], spectra.shape[2] - first)
     for p in range(len(out)):
-        target = out[p]
+        target = out[p].view(np.float64)
         for i in range(len(target)):
-            target[i] = 0
+            target[i] = 0.0
         for q in range(len(out)):
-            spectrum, source, strength = spectra[which[p, q], first:].ravel(), density[q], strengths[p, q]
-            if strength != 0:
-                for i in range(min(len(target), len(spectrum))):
-                    target[i] += source[i] * (strength * spectrum[i])
+            source, strength = density[q].view(np.float64), strengths[p, q]
+            real, imaginary = spectra[which[p, q], 0, first:], spectra[which[p, q], -1, first:]
+            for i in range(count if strength else 0):
+                target[2 * i] += strength * real[i] * source[2 * i]
+                target[2 * i + 1] += strength * real[i] * source[2 * i + 1]
+            for i in range(count if strength and spectra.shape[1] == 2 else 0):
+                target[2 * i] -= strength * imaginary[i] * source[2 * i + 1]
+                target[2 * i + 1] += strength * imaginary[i] * source[2 * i]

@@ -27,6 +27,8 @@ class Controller:
     path: float = 0.0  # The sum of all changes.
     held: int = 0  # Steps since the length was last allowed to grow.
     rising: int = 0  # Steps in a row in which the speed has risen.
+    damping: float = 0.0  # The part of a step's gap to the trapezoidal rule that was left when last worked out.
+    damping_age: int = 0
     motions: tuple[float, ...] = ()  # For the last few steps: the change still to come, or 1 if it was growing.
 
     def start(self, span: float, speed: float) -> None:
@@ -41,6 +43,11 @@ class Controller:
 
     def shortest(self, time: float) -> float:
         return max(1e-11 * abs(time), 1e-9 * self.first_dt)
+
+    def knows_damping(self, gap: float, tolerance: float) -> bool:
+        """Return whether the last damping will do. Finding it costs a linear solve, and it changes slowly."""
+        self.damping_age += 1
+        return self.damping_age < 5 and 0.1 * tolerance < self.damping * gap < 1.5 * tolerance
 
     def shorten(self, dt: float) -> None:
         self.dt = _rung(dt)

@@ -85,6 +85,7 @@ class Evolution:
     def advance(self, limit: float, tolerance: float | None = None) -> None:
         """Take one error-controlled step, which ends at `limit` or before it."""
         before, work, control = self._begin(), self._work, self._controller
+        tolerance = tolerance or DEFAULT_TOLERANCE
         if not control.dt:
             control.start(limit - self.time, self._size(rate_of(work.system, work.state, self.time), work.state))
         while True:
@@ -93,8 +94,8 @@ class Evolution:
             try:
                 new = self._attempt(end, patient=False)
                 with self.terms.clock("error control"):
-                    sizes = self._errors(new)
-                if control.judge(self.time, dt, *sizes, self.counts["newton"] - newton, tolerance or DEFAULT_TOLERANCE):
+                    sizes = self._errors(new, tolerance)
+                if control.judge(self.time, dt, *sizes, self.counts["newton"] - newton, tolerance):
                     return self._accept(new, before)
             except Unsolved as failure:
                 if dt < 100 * control.shortest(self.time):
@@ -162,18 +163,26 @@ class Evolution:
             return 0.0
         return float((total(self.terms.grid.comm, np.abs(field).sum(axis=0)) / self._reference(state)).max())
 
-    def _errors(self, new: State) -> tuple[float, float, float, float]:
+    def _errors(self, new: State, tolerance: float) -> tuple[float, float, float, float]:
         """Return what the controller judges a step by."""
-        work, old = self._work, self._work.state
+        work, old, control = self._work, self._work.state, self._controller
+        dt, change, reference = new.time - old.time, new.density - old.density, self._reference(new)
+
+        def sums(*fields: Array) -> Array:
+            return total(self.terms.grid.comm, [np.einsum("cp->p", field) for field in fields]) / reference
+
         unseen = forcing.largest_change(work.system, old, new.time)
-        errors = work.scheme.errors(old, new, None if unseen is None else unseen * ((new.time - old.time) / 2))
-        change = new.density - old.density
-        rows = [np.abs(change), change * change, change * errors[0], *map(np.abs, errors)]
-        sizes = total(self.terms.grid.comm, [np.ones(len(row)) @ row for row in rows])
-        reference = self._reference(new)
-        squares, products = (sizes[1:3] / reference / reference).sum(axis=1)
-        moved, lag, *forced = (sizes[[0, *range(3, len(rows))]] / reference).max(axis=1).tolist()
-        return lag + sum(forced), lag, moved, float(products / squares) if squares else 0.0
+        gap = work.scheme.gap(old, new)
+        moved, raw = sums(np.abs(change), np.abs(gap)).max(axis=1).tolist()
+        if unseen is None and control.knows_damping(raw, tolerance):
+            lag, forced = control.damping * raw, []
+            gap *= control.damping
+        else:
+            gap, *others = work.scheme.damp([gap] if unseen is None else [gap, unseen * (dt / 2)], dt)
+            lag, *forced = sums(*map(np.abs, (gap, *others))).max(axis=1).tolist()
+            control.damping, control.damping_age = lag / raw if raw else 1.0, 0
+        squares, products = (sums(change * change, change * gap) / reference).sum(axis=1).tolist()
+        return lag + sum(forced), lag, moved, products / squares if squares else 0.0
 
     def _explain(self, failure: Unsolved, dt: float, fixed: bool) -> Exception:
         terms, step = self.terms, f"step of {dt:.6g} from t = {self.time:.6g}"

@@ -13,10 +13,12 @@ from parsat.space.timing import Clock
 from parsat.stepping.hierarchy import Level
 
 # The cost of a set-up and of an iteration, measured in iterations with ILU.
-_COSTS = {"ilu": (2.0, 1.0), "multigrid": (3.5, 2.0), "direct": (4.0, 4.0)}
+_COSTS = {"ilu": (2.0, 1.0), "multigrid": (1.5, 1.9), "direct": (4.0, 4.0)}
 _TYPICAL = {"ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
 _MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
+_MOST_FACTORED = 200_000  # Rows on a rank up to which ILU is worth its memory.
+_LARGEST_NODE = 5  # The most unknowns of one cell that PETSc relaxes together.
 _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
 
@@ -79,7 +81,7 @@ class LinearSolver:
         elif method == "direct":
             _direct(pc)
         else:
-            _ilu(pc, self._level)
+            _sweep(pc, self._level, smoother=False)
         pc.setFromOptions()  # Last, so that the command line wins.
         pc.destroy()
         return True
@@ -93,13 +95,13 @@ class LinearSolver:
         """Take note of the last solve, and return whether it converged."""
         iterations, failed = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() < 0
         self._clock.counts["krylov"] += iterations
-        digits = max(_DIGITS, -math.log10(self._tolerance))
-        if self._method == self._experience.method:
+        digits = -math.log10(self._tolerance)
+        if self._method == self._experience.method and (digits >= 2 or failed):
             self._experience.note(iterations * _DIGITS / digits, failed, self._surcharges)
         return not failed
 
     def _multigrid(self, pc: Any) -> None:
-        """Each level starts from the solution of the one below, and takes one step of ILU."""
+        """Each level starts from the solution of the one below, and takes one sweep."""
         self._level.coarsen()
         levels = self._level.chain()
         if len(levels) == 1:
@@ -117,14 +119,19 @@ class LinearSolver:
             pc.setMGInterpolation(index, level.interpolation)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
-            _ilu(smoother.getPC(), level)
+            _sweep(smoother.getPC(), level, smoother=True)
         return None
 
 
-def _ilu(pc: Any, level: Level) -> None:
-    blocks = level.blocks
+def _sweep(pc: Any, level: Level, smoother: bool) -> None:
+    """Choose between ILU and Gauss-Seidel by cells, which smooths as well, needs no set-up and stores no factors."""
+    blocks, rows = level.blocks, level.matrix.mat.getSize()[0]
     sides = [min(shape_of(tuple(parts))) for parts in blocks.cuts if len(parts) > 2]
-    pc.setType("asm" if min(sides, default=_THIN) < _THIN else "bjacobi")
+    by_cells = rows <= _LARGEST_NODE * math.prod(shape_of(blocks.whole))
+    if min(sides, default=_THIN) < _THIN:
+        pc.setType("asm")
+    else:
+        pc.setType("sor" if by_cells and (smoother or rows > _MOST_FACTORED * pc.comm.size) else "bjacobi")
 
 
 def _direct(pc: Any) -> None:

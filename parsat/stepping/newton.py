@@ -214,7 +214,8 @@ class Newton:
             self._weigh_convolution(previous * min(self._size * _weights(self._scale)))
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
-        self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else 1e-3)
+        # Far from the solution an exact update gains little, so a rough one will do.
+        self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else min(0.03, max(1e-3, 3 * error)))
         return _CONTINUE
 
     def _relative(self, values: Iterable[float]) -> float:

@@ -57,15 +57,15 @@ class Implicit:
         """`trend` is the likely change of the density."""
         return self._substep(old, old.time, time, trend, budget, patient, None)
 
-    def errors(self, old: State, new: State, forcing: Array | None) -> list[Array]:
-        """Return the step's local error, and the effect of a `forcing` on the densities.
-
-        The gap to the trapezoidal rule is the error of the slow modes. The step itself damps the fast ones.
-        """
-        dt = new.time - old.time
+    def gap(self, old: State, new: State) -> Array:
+        """Return how far a step is from the trapezoidal rule. For the slow modes, that is its local error."""
         before, after = (rate_of(self.system, state, new.time) for state in (old, new))
-        gap = new.density - old.density - dt * (before + after) / 2
-        return [self.newton.damp(gap, dt), *([] if forcing is None else [self.newton.damp(forcing, dt, again=True)])]
+        self.forget()
+        return new.density - old.density - (new.time - old.time) / 2 * (before + after)
+
+    def damp(self, fields: list[Array], dt: float) -> list[Array]:
+        """Return what a step leaves of some errors, since it damps the fast modes. Call this just after `gap`."""
+        return [self.newton.damp(field, dt, again=index > 0) for index, field in enumerate(fields)]
 
     def forget(self) -> None:
         """Take note that someone else has used the discretisation."""
@@ -183,10 +183,8 @@ class Explicit(Implicit):
         new.flows, self._evaluated = flows, new
         return new
 
-    def errors(self, old: State, new: State, forcing: Array | None) -> list[Array]:
-        self.forget()
-        before, after = (rate_of(self.system, state, new.time) for state in (old, new))
-        return [(new.time - old.time) * (after - before) / 2, *([] if forcing is None else [forcing])]
+    def damp(self, fields: list[Array], dt: float) -> list[Array]:
+        return fields
 
     def _euler(self, state: State, dt: float, part: float, start: Array, budget: Array | None) -> tuple[Array, Array]:
         system = self.system
