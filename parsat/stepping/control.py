@@ -6,13 +6,24 @@ is limited. That resolves a disturbance however small it is, so a slow instabili
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-DEFAULT_TOLERANCE = 1e-4
+DEFAULT_TOLERANCE = 3e-5
 DEFAULT_THRESHOLD = 1e-6
 _RUNGS = 4  # Steps are powers of 2**(1/4), so that round-off, and with it the rank count, does not change them.
 _NOISE = 1e-12  # A smaller change may be round-off.
 _HARD = 20  # Newton iterations after which a longer step would not pay.
 _CALM = 8  # Steps in a row for which a steady state must look like one.
+
+
+class Sizes(NamedTuple):
+    """What a step is judged by."""
+
+    error: float  # Its local error.
+    lag: float  # The part of that which does not come from terms that depend on time.
+    change: float
+    growth: float  # The part of the change by which the step speeds up along its own direction.
+    surge: float  # The most that a reaction has raised the logarithm of a density, however small.
 
 
 @dataclass
@@ -52,27 +63,16 @@ class Controller:
     def shorten(self, dt: float) -> None:
         self.dt = _rung(dt)
 
-    def judge(
-        self,
-        time: float,
-        dt: float,
-        error: float,
-        lag: float,
-        change: float,
-        growth: float,
-        newton: int,
-        tolerance: float,
-    ) -> bool:
-        """Return whether to accept a step, and choose the next.
-
-        `error` is the step's local error, and `lag` the part of it that does not come from terms that depend on time.
-        `growth` is the part of the change by which the step speeds up along its own direction.
-        """
+    def judge(self, time: float, dt: float, sizes: Sizes, newton: int, tolerance: float) -> bool:
+        """Return whether to accept a step that took `newton` iterations, and choose the next."""
+        error, lag, change, growth, surge = sizes
         factor = 0.9 * math.sqrt(tolerance / error) if error else math.inf
         if not error <= 1.5 * tolerance and dt > 2 * self.shortest(time):
             self.shorten(dt * min(0.8, max(0.1, factor)))
             return False
         speed, growing, fine = change / dt, False, min(0.1, math.sqrt(tolerance))
+        if surge > 0:  # A front is pulled by its far tail, which has no weight in the error.
+            factor = min(factor, max(0.5, 3 * fine / surge))
         if change > _NOISE:
             # Noise and the lag of a split or concave term do not shrink with the step, so this only slows its growth.
             decay = 20 * fine * change / lag if lag else math.inf

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from parsat.errors import InputError, SolverError
-from parsat.space.exchange import total
+from parsat.space.exchange import largest, total
 from parsat.space.terms import Terms
 from parsat.stepping import forcing
-from parsat.stepping.control import DEFAULT_THRESHOLD, DEFAULT_TOLERANCE, Controller
+from parsat.stepping.control import DEFAULT_THRESHOLD, DEFAULT_TOLERANCE, Controller, Sizes
 from parsat.stepping.limits import broken_bound
 from parsat.stepping.schemes import Unsolved
 from parsat.stepping.state import State, rate_of
@@ -95,7 +95,7 @@ class Evolution:
                 new = self._attempt(end, patient=False)
                 with self.terms.clock("error control"):
                     sizes = self._errors(new, tolerance)
-                if control.judge(self.time, dt, *sizes, self.counts["newton"] - newton, tolerance):
+                if control.judge(self.time, dt, sizes, self.counts["newton"] - newton, tolerance):
                     return self._accept(new, before)
             except Unsolved as failure:
                 if dt < 100 * control.shortest(self.time):
@@ -163,8 +163,7 @@ class Evolution:
             return 0.0
         return float((total(self.terms.grid.comm, np.abs(field).sum(axis=0)) / self._reference(state)).max())
 
-    def _errors(self, new: State, tolerance: float) -> tuple[float, float, float, float]:
-        """Return what the controller judges a step by."""
+    def _errors(self, new: State, tolerance: float) -> Sizes:
         work, old, control = self._work, self._work.state, self._controller
         dt, change, reference = new.time - old.time, new.density - old.density, self._reference(new)
 
@@ -182,7 +181,17 @@ class Evolution:
             lag, *forced = sums(*map(np.abs, (gap, *others))).max(axis=1).tolist()
             control.damping, control.damping_age = lag / raw if raw else 1.0, 0
         squares, products = (sums(change * change, change * gap) / reference).sum(axis=1).tolist()
-        return lag + sum(forced), lag, moved, products / squares if squares else 0.0
+        return Sizes(lag + sum(forced), lag, moved, products / squares if squares else 0.0, self._surge(new))
+
+    def _surge(self, new: State) -> float:
+        if self.terms.reaction is None:
+            return 0.0
+        old, source = self._work.state, self._work.system.reacting[-1]
+        rates = np.diagonal(source.slopes(new.density, new.scale, new.time))
+        before, after = old.density[source.cells], new.density[source.cells]
+        seen = before > 1e-7 * old.scale  # Well above the solver's tolerance.
+        rises = np.minimum((new.time - old.time) * rates[seen], after[seen] / before[seen] - 1)
+        return float(largest(self.terms.grid.comm, rises.max(initial=0)))
 
     def _explain(self, failure: Unsolved, dt: float, fixed: bool) -> Exception:
         terms, step = self.terms, f"step of {dt:.6g} from t = {self.time:.6g}"

@@ -25,6 +25,7 @@ _OF_CHANGE = 1e-3  # The residual is also this far below the step's change, so t
 _FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
 _FAR = 0.03  # The relative residual above which updates may be shortened.
 _HALVINGS = 4
+_LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
 _PATIENCE = 12  # Iterations in which the residual must halve.
 _MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -210,7 +211,7 @@ class Newton:
             return _CONVERGED
         if iteration >= min(self._best[0] + _PATIENCE, _MOST_ITERATIONS):
             return _FAILED
-        if error > 0.05 * previous:
+        if error > _LAG * previous:
             self._weigh_convolution(previous * min(self._size * _weights(self._scale)))
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
@@ -252,7 +253,7 @@ class Newton:
         """Put the convolution into the Jacobian if leaving it out is what held the last update back."""
         if self.convolved is None or self._convolved_before is None or self.jacobian.with_convolution:
             return
-        if self.jacobian.convolution_share(self.convolved - self._convolved_before) > 0.05 * previous:
+        if self.jacobian.convolution_share(self.convolved - self._convolved_before) > _LAG * previous:
             self._convolution_needed = (self._solves, self._dt)
             self._use(convolution=True)
 

@@ -88,7 +88,7 @@ class Implicit:
         system, newton, dt = self.system, self.newton, time - start
         system.begin(time, old.density, old.convolved, old.scale, axis, self.lagged)
         guess = self._spread(old, budget) if trend is None else project(system, old.density, -trend, old.scale, budget)
-        if trend is not None and newton.first_error > 0.3 and not system.terms.singular_below:
+        if trend is not None and newton.first_error > 0.03 and not system.terms.singular_below:
             guess = newton.nearer(old.density, guess, dt)  # With steps this long, a trend can overshoot wildly.
         if not newton.solve(old.density, guess, dt, budget):
             if not patient:
