@@ -13,7 +13,7 @@ from parsat.space.timing import Clock
 from parsat.stepping.hierarchy import Level
 
 # The cost of a set-up and of an iteration, measured in iterations with ILU.
-_COSTS = {"ilu": (2.0, 1.0), "multigrid": (1.5, 1.9), "direct": (4.0, 4.0)}
+_COSTS = {"ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
 _TYPICAL = {"ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
 _MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
@@ -81,7 +81,7 @@ class LinearSolver:
         elif method == "direct":
             _direct(pc)
         else:
-            _sweep(pc, self._level, smoother=False)
+            _sweep(pc, self._level, lean=self._level.matrix.mat.getSize()[0] > _MOST_FACTORED * pc.comm.size)
         pc.setFromOptions()  # Last, so that the command line wins.
         pc.destroy()
         return True
@@ -119,19 +119,17 @@ class LinearSolver:
             pc.setMGInterpolation(index, level.interpolation)
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
-            _sweep(smoother.getPC(), level, smoother=True)
+            # Gauss-Seidel can diverge on the coarse levels of a system, where transport outweighs diffusion.
+            _sweep(smoother.getPC(), level, lean=level is self._level)
         return None
 
 
-def _sweep(pc: Any, level: Level, smoother: bool) -> None:
-    """Choose between ILU and Gauss-Seidel by cells, which smooths as well, needs no set-up and stores no factors."""
+def _sweep(pc: Any, level: Level, lean: bool) -> None:
+    """Use ILU or, if `lean`, Gauss-Seidel by cells, which needs no set-up and stores no factors."""
     blocks, rows = level.blocks, level.matrix.mat.getSize()[0]
     sides = [min(shape_of(tuple(parts))) for parts in blocks.cuts if len(parts) > 2]
     by_cells = rows <= _LARGEST_NODE * math.prod(shape_of(blocks.whole))
-    if min(sides, default=_THIN) < _THIN:
-        pc.setType("asm")
-    else:
-        pc.setType("sor" if by_cells and (smoother or rows > _MOST_FACTORED * pc.comm.size) else "bjacobi")
+    pc.setType("asm" if min(sides, default=_THIN) < _THIN else "sor" if lean and by_cells else "bjacobi")
 
 
 def _direct(pc: Any) -> None:

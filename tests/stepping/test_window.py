@@ -62,6 +62,15 @@ def check_multigrid():
     np.testing.assert_allclose(simulation.gather(), direct.gather(), atol=2e-9)
 
 
+def test_multigrid_holds_when_two_species_are_carried_far_in_a_step():
+    model = Family(pressure=0.1, pull=0, own=0.5, cross=0).model()
+    waves = {"a": "0.3 + 0.2 * cos(2 * x) * cos(3 * y)", "b": "0.3 + 0.1 * sin(3 * x + y)"}
+    evolution = Simulation(model, Grid(x=(-2, 2), y=(-2, 2), cells=96), waves)._evolution
+    evolution._work._experience.method = "multigrid"
+    evolution.step_to(0.04)
+    assert evolution.row["krylov"] <= 5 * evolution.row["newton"]
+
+
 def test_multigrid_takes_over_where_diffusion_fills_the_box():
     check_multigrid()
 
