@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Model:
         parameters: Mapping[str, float | str] | None = None,
     ) -> None:
         self.species = _species(species)
-        self.parameters = _parameters({} if parameters is None else parameters, self.species)
+        self._parameters = _parameters({} if parameters is None else parameters, self.species)
         self.symbols = tuple(Slot(f"s{p}", real=True) for p in range(len(self.species)))
         self._slots = parameter_symbols(self.parameters)
         self.values: dict[sympy.Symbol, float] = {self._slots[name]: v for name, v in self.parameters.items()}
@@ -79,6 +80,11 @@ class Model:
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if value)
         return f"Model({terms})"
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        """Read-only, since a change would reach a run's record but not its equation."""
+        return MappingProxyType(self._parameters)
 
     def describe(self) -> dict[str, Any]:
         """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""

@@ -150,3 +150,12 @@ def test_a_file_of_pickled_objects_is_refused(tmp_path):
     for name in ("objects.npy", "text.npy", "empty.npy", "absent.npy"):
         with pytest.raises(InputError, match=f"cannot be read from .*{name}"):
             Model(potential=tmp_path / name)
+
+
+def test_parameters_cannot_be_changed_behind_the_equation():
+    model = Model(entropy="D * rho^2", parameters={"D": 1})
+    with pytest.raises(TypeError):
+        model.parameters["D"] = 2
+    with pytest.raises(AttributeError):
+        model.parameters = {"D": 2}
+    assert model.describe()["parameters"] == {"D": 1}
