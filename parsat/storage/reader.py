@@ -68,6 +68,9 @@ class Field:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
 
+    def __repr__(self) -> str:
+        return f'<Field of shape {self.shape} in "{self._path}": add [...], or a slice, to read it as an array>'
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -198,6 +201,8 @@ class Run:
 
     def frame(self, index: int) -> Frame:
         """Return a frame by its place in `times`; -1 is the last."""
+        if isinstance(index, str):
+            raise TypeError(f'A run is indexed by frame, and a frame by species. Write run[-1]["{index}"].')
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f'There is no frame {index}: the run in "{self.folder}" has {len(self)} frames.')
         return self._state(float(self.times[index]), layout.frame_name(self._numbers[index]))

@@ -184,3 +184,10 @@ def test_a_newer_format_is_refused(tmp_path, name):
     for attempt in (lambda: parsat.load(tmp_path), lambda: Relaxation().run(2, output=tmp_path, resume=True)):
         with pytest.raises(parsat.InputError, match=r"format version 2.*up to version 1.*Upgrade parsat to 9\.1"):
             attempt()
+
+
+def test_a_first_guess_at_reading_a_species_is_shown_the_way(tmp_path):
+    run = write_run(tmp_path / "run", TIMES, {"rho": np.ones((3, 5))}, {"x": (0, 1)})
+    with pytest.raises(TypeError, match=r'run\[-1\]\["rho"\]'):
+        run["rho"]
+    assert "add [...]" in repr(run[-1]["rho"])
