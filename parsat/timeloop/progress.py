@@ -56,7 +56,7 @@ class Progress:
         """Start at the time `now` of a run from `origin`. Without `until`, its end cannot be foreseen."""
         self._origin, self._until = origin, until
         self._gap, self._next = FIRST_LINE, time.monotonic() + FIRST_LINE
-        self._marks: list[tuple[float, float]] = []  # Wall time and model time, for the recent pace.
+        self._marks: list[tuple[float, float, int]] = []  # Wall time, model time and steps, for the recent pace.
         if self._shown and on_terminal():
             from tqdm import tqdm
 
@@ -74,11 +74,14 @@ class Progress:
             return
         clock, now = time.monotonic(), row["time"]
         if not self._marks:  # From the end of the first step, which may have had to compile.
-            self._marks = [(clock, now)] * 2
+            self._marks = [(clock, now, steps)] * 2
             return
         if clock < self._next:
             return
-        outlook = f"change {speed:.1e} per unit of time" if self._until is None else self._time_left(clock, now)
+        if self._until is None:
+            outlook = f"change {speed:.1e} per unit of time"
+        else:
+            outlook = self._time_left(clock, now, steps, row["dt"])
         if self._bar is None:
             place = f"t = {now:.6g}" + ("" if self._until is None else f" of {self._until:g} ({self._share(now):.0%})")
             self.tell(f"{place}, step {steps}, dt {row['dt']:.3g}, energy {row['energy']:.8g}, {outlook}")
@@ -93,13 +96,16 @@ class Progress:
     def _share(self, now: float) -> float:
         return 0.0 if self._until is None else min(1.0, (now - self._origin) / (self._until - self._origin))
 
-    def _time_left(self, clock: float, now: float) -> str:
+    def _time_left(self, clock: float, now: float, steps: int, dt: float) -> str:
         """Go by the later part of the run so far, since the steps grow longer and cheaper as it goes."""
         assert self._until is not None
-        (began, _), *_, (latest, _) = self._marks
+        began, latest = self._marks[0][0], self._marks[-1][0]
         if clock - latest > (clock - began) / 3:
-            self._marks = [self._marks[0], self._marks[-1], (clock, now)]
-        then, was = self._marks[-2]
+            self._marks = [self._marks[0], self._marks[-1], (clock, now, steps)]
+        then, was, taken = self._marks[-2]
+        # On rough data the first steps are tiny, and their pace would promise hours for a run of a minute.
+        if self._share(now) < 0.05 and dt * (steps - taken) > 1.2 * (now - was):
+            return "steps still growing"
         left = (self._until - now) * (clock - then) / (now - was) if now > was else math.inf
         return f"about {duration(left)} left" if math.isfinite(left) else "time left unknown"
 

@@ -1,8 +1,10 @@
-"""The bar on a real terminal."""
+"""The bar on a real terminal, and the estimate of the time left."""
 
 import os
 import sys
+from types import SimpleNamespace
 
+from parsat.timeloop import progress as module
 from parsat.timeloop.progress import Progress
 
 
@@ -16,3 +18,18 @@ def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
         progress.end()
         print("end", file=stream, flush=True)
         assert b"0%|" in shown.read(4096)
+
+
+def test_tiny_first_steps_do_not_promise_hours(monkeypatch, capsys):
+    monkeypatch.setenv("PARSAT_PROGRESS", "lines")
+    now, steps = 0, 0
+    monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: steps / 10))
+    progress = Progress(shown=True)
+    progress.begin(0, 0, 3)
+    while now < 3:
+        dt = min(1e-6 * 1.05**steps, 0.01)
+        now, steps = now + dt, steps + 1
+        progress.update({"time": now, "dt": dt, "energy": 0}, steps, 0)
+    outlooks = [line.rpartition(", ")[2] for line in capsys.readouterr().out.splitlines()]
+    assert outlooks[:3] == ["steps still growing"] * 3
+    assert outlooks[3].endswith(" s left")
