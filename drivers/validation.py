@@ -2,7 +2,7 @@
 
     python drivers/validation.py [NAME ...]
 
-It takes a few minutes on one core, and gives the same numbers under mpiexec. The tests run the same cases.
+It takes about four minutes on one core, and gives the same numbers under mpiexec. The tests run the same cases.
 """
 
 import argparse
@@ -122,7 +122,7 @@ def keller_segel(cells: int, order: int = 2) -> float:
     simulation = chemotaxis(cells, 4 * math.pi, order)
     weights = sum(x**2 for x in centres(simulation)) * simulation.grid.cell_volume
     before = simulation.gather()
-    simulation.run(0.2, dt=0.02, quiet=True)
+    simulation.run(0.2, dt=0.02 * (96 / cells) ** order, quiet=True)
     return float(((simulation.gather() - before) * weights).sum() / 0.2 / (8 * math.pi) - 1)
 
 
@@ -286,7 +286,7 @@ def orders() -> Iterator[str]:
 
 def limits() -> Iterator[str]:
     yield heading("case", "cells", "error")
-    for cells in (128, 256):
+    for cells in (128, 256, 512):
         density, energy = semicircle(cells)
         yield row("Semicircle", cells, f"{density:.1e}, and {energy:.1e} in the energy")
     for order in (1, 2):
@@ -314,7 +314,7 @@ def phases() -> Iterator[str]:
 
 def collapses() -> Iterator[str]:
     yield heading("cells per axis", "ends at, order 1", "ends at, order 2")
-    for cells in (32, 64, 128):
+    for cells in (32, 64, 96):
         yield row(cells, *(f"{collapse(cells, order):.3f}" for order in (1, 2)))
 
 

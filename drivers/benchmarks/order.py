@@ -2,9 +2,9 @@
 
     python drivers/benchmarks/order.py [--error 1e-3] [--patience 10]
 
-Order 2 searches grids and steps for its quickest run within the error. Order 1 then gets `patience` times that long on
-each grid, in as many steps as fit, until finer grids make it worse. Times are processor seconds on one rank, with the
-set-up but without compilation. It takes a few minutes.
+Order 2 searches grids and steps for its quickest run within the error. Order 1 then gets about `patience` times that
+long on each grid, in as many steps as fit, until finer grids make it worse. Times are processor seconds on one rank,
+with the set-up but without compilation. It takes a few minutes.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def ladder(start: int) -> Iterator[int]:
 
 def quickest(order: int, target: float) -> Trial:
     """Return the quickest run within the target."""
-    best, fewest = None, max(2, round(0.1 / target))
+    best, fewest = None, max(2, round(0.2 / target))
     for cells in ladder(8):
         previous = math.inf
         for steps in ladder(fewest):
@@ -75,14 +75,14 @@ def quickest(order: int, target: float) -> Trial:
 
 
 def most_accurate(order: int, seconds: float, cells: int, target: float) -> Trial:
-    """Return the most accurate of the runs that just use up the time, on grids of `cells` and more."""
-    best, steps = None, 64
-    for count in ladder(cells):
-        while (trial := shown(solve(order, count, steps), target)).seconds < seconds:
+    """Return the most accurate of the runs that take about so long, on grids of `cells`, twice that, and so on."""
+    best, steps = None, max(1, round(0.3 / target))
+    for count in (cells * 2**rung for rung in itertools.count()):
+        while (trial := shown(solve(order, count, steps), target)).seconds < 0.7 * seconds:
             steps = math.ceil(1.2 * steps * seconds / trial.seconds)
         if best and trial.error > best.error:
             return best
-        best, steps = trial, max(1, round(steps * 0.5 * 1.1 * seconds / trial.seconds))
+        best, steps = trial, max(1, round(steps / 6 * seconds / trial.seconds))
     raise AssertionError("The ladder has no end.")
 
 
@@ -100,7 +100,7 @@ def main() -> None:
         solve(order, 64, 4)  # Compiles.
     print("order  cells  steps     error  seconds")
     second = quickest(2, options.error)
-    first = most_accurate(1, options.patience * second.seconds, 2 * second.cells, options.error)
+    first = most_accurate(1, options.patience * second.seconds, 4 * second.cells, options.error)
     print(f"\nOrder 2 reached {second.error:.2e} in {second.seconds:.2f} s, on {second.cells}² cells.")
     print(
         f"Order 1 {'also reached' if first.error <= options.error else 'did not reach'} the target in "

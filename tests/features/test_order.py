@@ -1,6 +1,7 @@
 """Second order in space for the implicit scheme."""
 
 import math
+import runpy
 
 import numpy as np
 import pytest
@@ -44,8 +45,7 @@ def test_a_symmetric_run_stays_symmetric():
         np.testing.assert_allclose(image, rho, atol=1e-7)
 
 
-def test_the_benchmark_runs():
-    command = launch.python(launch.ROOT / "drivers/benchmarks/order.py", "--error", "0.1", "--patience", "1")
-    rows = [line.split() for line in launch.run(command).stdout.splitlines() if line.endswith("reached")]
-    assert rows
-    assert all(float(row[3]) <= 0.1 for row in rows)
+def test_the_benchmark_measures_the_known_error_and_finds_a_run_within_its_target():
+    benchmark = runpy.run_path(str(launch.ROOT / "drivers/benchmarks/order.py"))
+    assert benchmark["solve"](1, 24, 12).error == pytest.approx(known.ornstein_uhlenbeck(24, dimension=2))
+    assert benchmark["quickest"](2, 0.1).error <= 0.1

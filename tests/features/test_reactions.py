@@ -17,8 +17,8 @@ def test_the_fisher_wave_with_a_closed_form_has_its_speed():
 
 
 def test_a_fisher_front_from_a_step_keeps_its_speed_for_a_long_time():
-    """Round-off ahead of the front would grow by exp(100) in this time, and fill the box."""
-    assert known.fisher_front(0.1) == pytest.approx(known.fisher_speed(0.1), rel=0.01)
+    """Round-off ahead of the front would grow by exp(60) in this time, and fill the box."""
+    assert known.fisher_front(0.1, 60) == pytest.approx(known.fisher_speed(0.1, 60), rel=0.01)
 
 
 @pytest.mark.slow

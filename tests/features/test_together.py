@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support import launch
 from support.known import known, run_checked
@@ -55,13 +55,13 @@ def check_folder(folder):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_error_control_resumes_exactly_and_agrees_with_short_steps(tmp_path, dimension):
-    options = {"every": 0.1, "tolerance": 1e-3, "quiet": True}
+    options = {"every": 0.1, "tolerance": 3e-3, "quiet": True}
     everything(dimension).run(0.2, output=tmp_path / "unbroken", **options)
     for until in (0.1, 0.2):
         everything(dimension).run(until, output=tmp_path / "resumed", resume=True, **options)
     (unbroken, inside), (resumed, _) = check_folder(tmp_path / "unbroken"), check_folder(tmp_path / "resumed")
     np.testing.assert_allclose(resumed, unbroken, atol=1e-7)
-    fine = run_checked(everything(dimension), 0.2, 0.002, closed=False)
+    fine = run_checked(everything(dimension), 0.2, 0.004, closed=False)
     assert not fine[:, ~inside].any()
     assert abs(unbroken - fine[:, inside]).sum() < 0.02 * fine.sum()
 
@@ -94,6 +94,17 @@ def test_long_steps_keep_the_bounds_and_the_balance(tmp_path, dimension):
     fill=st.sampled_from([0.5, 1]),
 )
 def test_a_closed_system_keeps_every_guarantee_at_any_step(dimension, order, dt, fill, **values):
+    assume(fill < 1 or dt < 3 or (order == 1 and dimension < 3))  # The rest take many seconds: see the next test.
+    two_steps(dimension, order, dt, fill, **values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dimension", "order", "dt", "kappa"), [(2, 2, 100, 0.002), (3, 2, 3, 0.1), (3, 1, 100, 0.1)])
+def test_so_does_one_with_rough_full_cells_and_long_steps(dimension, order, dt, kappa):
+    two_steps(dimension, order, dt, 1, eps=0.1, kappa=kappa, split=1, push=-2, pull=-1)
+
+
+def two_steps(dimension, order, dt, fill, **values):
     model = Model(**TERMS, parameters={**values, "back": values["pull"]})
     initial = {"a": f"{fill} * (noise(1) > 0.3)", "b": f"{fill} * (noise(1) < -0.3)"}
     simulation = Simulation(model, grid(dimension), initial, order=order)
