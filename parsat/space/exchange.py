@@ -40,9 +40,12 @@ class Ghosts:
             stencil_width=blocks.width,
             comm=comm,
         )
-        self._owned = self.dmda.createGlobalVec()
         self._local = self.dmda.createLocalVec()
         self._ghosted = self._local.getArray().reshape(-1, species)
+        size = (
+            blocks.count * species
+        )  # This vector only lends its layout to a field, so it needs no storage of its own.
+        self._owned = PETSc.Vec().createWithArray(self._ghosted.ravel()[:size], (size, PETSc.DECIDE), species, comm)
         self.shape = self._ghosted.shape[::-1]
 
     def spread(self, field: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

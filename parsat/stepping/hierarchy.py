@@ -25,7 +25,6 @@ class Level:
     def __init__(self, comm: Any, blocks: Blocks, unknowns: int, spacing: Sequence[float], volumes: Array) -> None:
         self._comm, self.blocks, self._unknowns, self._spacing, self._volumes = comm, blocks, unknowns, spacing, volumes
         self.matrix = StencilMatrix(comm, blocks, unknowns)
-        self.slopes = np.zeros((2, unknowns, unknowns, blocks.ghosted_count))  # For one axis at a time.
         self.coarser: Level | None = None
 
     def chain(self) -> list["Level"]:
@@ -45,7 +44,9 @@ class Level:
         numbers[coarse.cells] = np.arange(coarse.count)
         self._parents = numbers[self._ghosted_parents[blocks.cells]]
         spacing = [step * (1 + merge) for step, merge in zip(self._spacing, self._merged, strict=True)]
-        self.coarser = Level(self._comm, coarse, unknowns, spacing, np.bincount(self._parents, self._volumes))
+        self.coarser = Level(
+            self._comm, coarse, unknowns, spacing, np.bincount(self._parents, self._volumes).astype(np.float32)
+        )
         self.coarser.coarsen()
 
         columns = (self._parents[:, None] * unknowns + np.arange(unknowns, dtype=PETSc.IntType)).ravel()
@@ -60,14 +61,15 @@ class Level:
         for level in self.chain():
             level.matrix.reset(diagonal, level._volumes)
 
-    def add_faces(self, axis: int, factors: Array) -> None:
-        """Add the fluxes whose derivatives are in `slopes`."""
-        self.matrix.add_faces(axis, self.slopes, factors)
+    def add_faces(self, axis: int, slopes: Array, factors: Array) -> None:
+        """Add the fluxes whose derivatives are slopes[side, q, p, face]."""
+        self.matrix.add_faces(axis, slopes, factors)
         if coarser := self.coarser:
             strides = self.blocks.strides[axis], coarser.blocks.strides[axis]
-            fine, coarse = (slopes.reshape(2, self._unknowns**2, -1) for slopes in (self.slopes, coarser.slopes))
+            fine = slopes.reshape(2, self._unknowns**2, -1)
+            coarse = np.empty((*fine.shape[:2], coarser.blocks.ghosted_count))
             _merge_faces(fine, self._ghosted_parents, *strides, self._merged[axis] / 2, coarse)
-            coarser.add_faces(axis, factors)
+            coarser.add_faces(axis, coarse.reshape(*slopes.shape[:3], -1), factors)
 
     def add_cells(self, cells: Array, slopes: Array, factors: Array) -> None:
         self.matrix.add_cells(cells, slopes, factors)

@@ -29,15 +29,15 @@ class Jacobian:
         self._kappa = terms.model.gradient
         self.unknowns = terms.species * (1 if self._kappa is None else 2)
         spacing = [axis.spacing for axis in reversed(terms.grid.axes)]
-        self.level = Level(system.comm, blocks, self.unknowns, spacing, np.ones(blocks.count))
+        self.level = Level(system.comm, blocks, self.unknowns, spacing, np.ones(blocks.count, dtype=np.float32))
         self.matrix = self.level.matrix.mat
         self.with_convolution = False
-        self._curvature = np.zeros((terms.species, *system.xi.shape))
+        self._curvature: Array | None = None  # Kept only for `product`.
 
     def linearise(self, dt: float, weights: Array, assemble: bool = True, smoothing: float = 0.0) -> None:
         system, terms, level = self._system, self._system.terms, self.level
         with terms.clock("matrix"):
-            terms.curvature(system.cells.density, system.cells.floor, self._curvature.reshape(terms.species**2, -1))
+            self._curvature = None
             self._dt, self._smoothing = dt, smoothing
             if assemble:
                 self._diagonal = self._row_scales(dt, weights)
@@ -47,19 +47,23 @@ class Jacobian:
             if not assemble:
                 return
             level.reset(self._diagonal)
+            curvature, slopes = (
+                self._hessian(),
+                np.zeros((2, self.unknowns, self.unknowns, system.blocks.ghosted_count)),
+            )
             factors = self._diagonal * np.where(np.arange(self.unknowns) < terms.species, dt, 1.0)
             for flux in system.all_fluxes:
                 if flux in system.fluxes:
-                    flux.slopes(self._curvature, not system.lagged, smoothing, level.slopes)
+                    flux.slopes(curvature, not system.lagged, smoothing, slopes)
                 elif self._kappa is None:
                     continue
                 else:
-                    level.slopes.fill(0)
+                    slopes.fill(0)
                 if self._kappa is not None:
-                    coupling = level.slopes[:, : terms.species, terms.species :]
+                    coupling = slopes[:, : terms.species, terms.species :]
                     np.multiply.outer(self._kappa, flux.weight * flux.reciprocal, out=coupling[1])
                     np.negative(coupling[1], out=coupling[0])
-                level.add_faces(flux.axis, factors * flux.reciprocal)
+                level.add_faces(flux.axis, slopes, factors * flux.reciprocal)
             for cells, slopes in self._reactions:
                 level.add_cells(cells, slopes, -factors)
             level.assemble()
@@ -80,6 +84,8 @@ class Jacobian:
         with system.terms.clock("fluxes"):
             owned = change[:, :species].copy()
             density, xi = system.ghosts.spread(owned), np.empty_like(system.xi)
+            if self._curvature is None:
+                self._curvature = self._hessian()
             faces.multiply(self._curvature, density, xi)
             if self.with_convolution and (convolved := system.convolve(owned)) is not None:
                 xi += system.spread_external(convolved / 2, system.scratch)
@@ -102,6 +108,10 @@ class Jacobian:
 
     def destroy(self) -> None:
         self.level.destroy()
+
+    def _hessian(self) -> Array:
+        cells, terms = self._system.cells, self._system.terms
+        return terms.curvature(cells.density, cells.floor).reshape(terms.species, terms.species, -1)
 
     def _rate_change(self, density: Array, xi: Array) -> Array:
         system, rate = self._system, np.zeros_like(xi)

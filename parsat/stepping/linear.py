@@ -17,7 +17,7 @@ _COSTS = {"ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
 _TYPICAL = {"ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
 _MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
-_MOST_FACTORED = 200_000  # Rows on a rank up to which ILU is worth its memory.
+_LARGE = 200_000  # Rows on a rank from which memory counts for more than the last bit of speed.
 _LARGEST_NODE = 5  # The most unknowns of one cell that PETSc relaxes together.
 _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
@@ -62,7 +62,8 @@ class LinearSolver:
             self._surcharges["direct"] = 0.3 * section * ksp.comm.size
         self._method = ""
         self._tolerance = 1e-3
-        ksp.setType("fbcgs")  # Plain BiCGStab would apply the preconditioner once more.
+        # The flexible form saves one use of the preconditioner, at the price of two vectors.
+        ksp.setType("bcgs" if _is_large(level) else "fbcgs")
         ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
         ksp.setTolerances(rtol=self._tolerance, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
         self.prepare()
@@ -81,7 +82,7 @@ class LinearSolver:
         elif method == "direct":
             _direct(pc)
         else:
-            _sweep(pc, self._level, lean=self._level.matrix.mat.getSize()[0] > _MOST_FACTORED * pc.comm.size)
+            _sweep(pc, self._level, lean=_is_large(self._level))
         pc.setFromOptions()  # Last, so that the command line wins.
         pc.destroy()
         return True
@@ -120,8 +121,12 @@ class LinearSolver:
             smoother.setType("richardson")
             smoother.setTolerances(max_it=1)
             # Gauss-Seidel can diverge on the coarse levels of a system, where transport outweighs diffusion.
-            _sweep(smoother.getPC(), level, lean=level is self._level)
+            _sweep(smoother.getPC(), level, lean=level is self._level or _is_large(level))
         return None
+
+
+def _is_large(level: Level) -> bool:
+    return bool(level.matrix.mat.getSize()[0] > _LARGE * level.matrix.mat.comm.size)
 
 
 def _sweep(pc: Any, level: Level, lean: bool) -> None:

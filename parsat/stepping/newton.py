@@ -213,6 +213,7 @@ class Newton:
             return _FAILED
         if error > _LAG * previous:
             self._weigh_convolution(previous * min(self._size * _weights(self._scale)))
+        self._convolved_before = None
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
         # Far from the solution an exact update gains little, so a rough one will do.

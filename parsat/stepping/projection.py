@@ -17,10 +17,16 @@ _FLUSH = 1e-100  # Tails are cut here, long before they reach the slow subnormal
 
 
 def project(
-    system: Discretisation, start: Array, step: Array, scale: Array, budget: Array | None, interior: bool = True
+    system: Discretisation,
+    start: Array,
+    step: Array,
+    scale: Array,
+    budget: Array | None,
+    interior: bool = True,
+    out: Array | None = None,
 ) -> Array:
     """Return start - step within the bounds, with the sum `budget` of each species if that is given. Collective."""
-    terms, result = system.terms, np.empty((len(start), system.terms.species))
+    terms, result = system.terms, np.empty_like(start) if out is None else out
     gaps = (_APPROACH * (interior and singular) for singular in (terms.singular_below, terms.singular_above))
     _clamp(start, step, system.active, _FLUSH * scale, terms.bound, *gaps, result)
     if budget is not None:

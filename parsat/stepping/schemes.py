@@ -54,7 +54,7 @@ class Implicit:
         return self._newton
 
     def step(self, old: State, time: float, trend: Array | None, budget: Array | None, patient: bool) -> State:
-        """`trend` is the likely change of the density."""
+        """`trend` is the likely change of the density, and is used up."""
         return self._substep(old, old.time, time, trend, budget, patient, None)
 
     def gap(self, old: State, new: State) -> Array:
@@ -87,7 +87,11 @@ class Implicit:
     ) -> State:
         system, newton, dt = self.system, self.newton, time - start
         system.begin(time, old.density, old.convolved, old.scale, axis, self.lagged)
-        guess = self._spread(old, budget) if trend is None else project(system, old.density, -trend, old.scale, budget)
+        guess = (
+            self._spread(old, budget)
+            if trend is None
+            else project(system, old.density, np.negative(trend, out=trend), old.scale, budget, out=trend)
+        )
         if trend is not None and newton.first_error > 0.03 and not system.terms.singular_below:
             guess = newton.nearer(old.density, guess, dt)  # With steps this long, a trend can overshoot wildly.
         if not newton.solve(old.density, guess, dt, budget):
