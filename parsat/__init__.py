@@ -39,6 +39,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("driver", "plot"):
+        return import_module(f"parsat.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'parsat' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

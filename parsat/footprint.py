@@ -20,7 +20,7 @@ def working_bytes(model: Model, grid: Grid, ranks: int, order: int = 1, explicit
     """Return the memory of the busiest rank, above an idle one's, when the mass fills the grid."""
     species, dimension = len(model.species), grid.dimension
     unknowns = species * (1 if model.gradient is None else 2)
-    numbers = 10 + species * (13 + dimension + 4 * (order - 1) * dimension) + species**2
+    numbers: float = 10 + species * (13 + dimension + 4 * (order - 1) * dimension) + species**2
     if model.interaction is not None:
         numbers += 4 * species + 2**dimension
     if model.mobility is not None:
@@ -41,7 +41,8 @@ def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> N
     needed, available = grid.comm.allreduce((needed / available, needed, available), op=max)[1:]
     if needed > available:
         raise InputError(
-            f"A grid of {_sides(grid.shape[::-1])} cells with {len(model.species)} species needs about {_bytes(needed)} "
+            f"A grid of {_sides(grid.shape[::-1])} cells with {len(model.species)} species needs about "
+            f"{_bytes(needed)} "
             f"on a node where this job has {_bytes(available)}. Use fewer cells, or more nodes."
         )
 
@@ -55,7 +56,8 @@ def summary(model: Model, grid: Grid, frames: int | None = None, ranks: int | No
     disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
     return "\n".join([
         f"grid:    {_sides(grid.shape[::-1])} cells, {len(model.species)} species, {unknowns:,} unknowns",
-        f"ranks:   {ranks}, as {_sides(grid.processes_for(ranks))} {'block' if ranks == 1 else 'blocks'} of up to {_sides(_largest_block(grid, ranks))} cells",
+        f"ranks:   {ranks}, as {_sides(grid.processes_for(ranks))} {'block' if ranks == 1 else 'blocks'} of up to "
+        f"{_sides(_largest_block(grid, ranks))} cells",
         f"memory:  up to about {_bytes(memory)} per rank, {_bytes(ranks * memory)} in all"
         + f"; this machine has only {_bytes(here)}" * (ranks * memory > here),
         f"disk:    {disk}",

@@ -30,7 +30,7 @@ class Simulation:
     Args:
         model: The equation.
         grid: The domain.
-        initial: The densities, per species: formulas or NumPy functions of position, arrays, .npy files or a stored frame.
+        initial: The densities, per species: formulas, NumPy functions, arrays, .npy files or a stored frame.
         scheme: "implicit", "implicit-published", "split", "semi-implicit" or "explicit".
         order: 1 or 2, in space. The default is 1, but "semi-implicit" has only 2.
         sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
@@ -76,7 +76,8 @@ class Simulation:
         self._evolution = Evolution(terms, scheme, initial_density(terms, initial, start), start)
 
     def __repr__(self) -> str:
-        return f"Simulation({', '.join(self.model.species)} at t = {self.time:g}, {self.scheme} at order {self.order}, on {self.grid!r})"
+        species = ", ".join(self.model.species)
+        return f"Simulation({species} at t = {self.time:g}, {self.scheme} at order {self.order}, on {self.grid!r})"
 
     @property
     def time(self) -> float:
@@ -177,7 +178,8 @@ def _scheme(scheme: Any, order: Any, grid: Grid) -> tuple[str, int]:
     chosen = ORDERS[scheme][0] if order is None else parse_number(order, "order")
     if chosen not in ORDERS[scheme]:
         raise InputError(
-            f"order = {shown(order)} is not one that the {scheme} scheme has. Use {' or '.join(map(str, ORDERS[scheme]))}."
+            f"order = {shown(order)} is not one that the {scheme} scheme has. Use "
+            f"{' or '.join(map(str, ORDERS[scheme]))}."
         )
     for axis, ranks in zip(grid.axes, grid.processes, strict=True):
         if axis.cells < chosen * ranks and (ranks > 1 or axis.periodic):

@@ -34,7 +34,8 @@ def peak(cells: int) -> None:
     estimate = footprint.working_bytes(simulation.model, simulation.grid, WORLD.size) / 1e6
     say(
         WORLD,
-        f"{cells}^2 on {WORLD.size} ranks, with {simulation._evolution._work._experience.method}: {max(used):.0f} MB per rank "
+        f"{cells}^2 on {WORLD.size} ranks, with {simulation._evolution._work._experience.method}: {max(used):.0f} "
+        "MB per rank "
         f"above idle (estimate {estimate:.0f}), {sum(used) * 1e6 / (2 * cells**2):.0f} bytes per unknown",
     )
 

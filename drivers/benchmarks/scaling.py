@@ -19,7 +19,6 @@ from pathlib import Path
 
 import problems
 
-
 FIRST_STEP = """
 import sys, parsat
 model = parsat.Model(["a", "b"], "eps * sigma**2", interaction=[["r**2", 0], [0, "r**2"]], saturation="1 - sigma",
@@ -38,7 +37,8 @@ def late(kernel: str, cells: int = 256) -> None:
         convolve()  # Brings its arrays back into the cache.
         convolutions += problems.cpu_seconds(convolve)
     print(
-        f"a step {steps / 64 * 1e3:.1f} ms, a convolution {convolutions / 64 * 1e3:.1f} ms: {steps / convolutions:.2f} times"
+        f"a step {steps / 64 * 1e3:.1f} ms, a convolution {convolutions / 64 * 1e3:.1f} ms: "
+        f"{steps / convolutions:.2f} times"
     )
 
 
@@ -73,7 +73,8 @@ def size(kernel: str, cells: int = 1024) -> None:
             seconds = problems.cpu_seconds(lambda: simulation.run(0.25 + 64 / n, dt=4 / n, quiet=True))  # noqa: B023
             costs.append(seconds / 16 / n**2 * 1e9)
         print(
-            f"{name}: {costs[0]:.0f} ns per cell and step at 256^2, {costs[1]:.0f} at {cells}^2: {costs[1] / costs[0]:.2f} times",
+            f"{name}: {costs[0]:.0f} ns per cell and step at 256^2, {costs[1]:.0f} at {cells}^2: "
+            f"{costs[1] / costs[0]:.2f} times",
             flush=True,
         )
 

@@ -55,7 +55,9 @@ class Blocks:
         self.cuts, self.periodic, self.rank, self.width = cuts, tuple(periodic), rank, width
         self.whole: Box = tuple(slice(parts[0].start, parts[-1].stop) for parts in cuts)
         self.processes = tuple(map(len, cuts))
-        self.box: Box = tuple(parts[i] for parts, i in zip(cuts, np.unravel_index(rank, self.processes), strict=True))
+        self.box: Box = tuple(
+            parts[int(i)] for parts, i in zip(cuts, np.unravel_index(rank, self.processes), strict=True)
+        )
         self.shape = shape_of(self.box)
         self.count = math.prod(self.shape)
         self.ghosted_shape = tuple(side + 2 * width for side in self.shape)

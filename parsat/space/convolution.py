@@ -62,11 +62,11 @@ class Convolution:
         source, target = (density, result) if self._rows is None else (self._rows, self._rows)
         self._to_rows.forward(density, source)
         transform.along_rows(source.reshape(self._row_shape))
-        mixed = transform.mixed.reshape(len(transform.mixed), -1)
+        mixed = transform.mixed.view(float).reshape(len(transform.mixed), -1)
         for chunk, spectrum in transform.along_columns():
             first = chunk.start * math.prod(spectrum.shape[2:])
             _mix(
-                spectrum.reshape(mixed.shape),
+                spectrum.view(float).reshape(mixed.shape),
                 self._spectra,
                 first,
                 self._interaction.which,
@@ -190,13 +190,14 @@ def _chunks(count: int, size: int) -> list[slice]:
 def _mix(
     density: np.ndarray, spectra: np.ndarray, first: int, which: np.ndarray, strengths: np.ndarray, out: np.ndarray
 ) -> None:
-    count = min(out.shape[1], spectra.shape[2] - first)
+    """The transforms of the densities are pairs of a real and an imaginary part."""
+    count = min(out.shape[1] // 2, spectra.shape[2] - first)
     for p in range(len(out)):
-        target = out[p].view(np.float64)
+        target = out[p]
         for i in range(len(target)):
             target[i] = 0.0
         for q in range(len(out)):
-            source, strength = density[q].view(np.float64), strengths[p, q]
+            source, strength = density[q], strengths[p, q]
             real, imaginary = spectra[which[p, q], 0, first:], spectra[which[p, q], -1, first:]
             for i in range(count if strength else 0):
                 target[2 * i] += strength * real[i] * source[2 * i]

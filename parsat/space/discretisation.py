@@ -47,6 +47,7 @@ class Discretisation:
         self._convolution = terms.interaction and Convolution(terms.interaction, grid, blocks)
         self.cells = self._new_cells()
         self.xi, self.rate, self.scratch = (np.zeros(self.ghosts.shape) for _ in range(3))
+        self._kappa = np.asarray(terms.model.gradient)
         self._time: float | None = None
         self.potential: Array | None = None
         self._ghosted_potential: Array | None = None
@@ -138,7 +139,7 @@ class Discretisation:
 
     def local_rates(self, density: Array) -> list[tuple[Array, Array | None, int]]:
         """Return each rate that is no flux between cells, its cells, and its row in `flows`. Not collective."""
-        found = [
+        found: list[tuple[Array, Array | None, int]] = [
             (part.rates(density, self.cells.scale, self.time), part.cells, int(part.axis is None))
             for part in self.reacting
         ]
@@ -168,7 +169,7 @@ class Discretisation:
         for flux in self.all_fluxes:
             faces.differences(density, flux.weight, flux.stride, flux.reciprocal, self.scratch)
             faces.subtract_divergence(self.scratch, flux.stride, flux.reciprocal, laplacian)
-        return self.owned(-self.terms.model.gradient @ laplacian)
+        return self.owned(-(self._kappa @ laplacian))
 
     def energy_parts(self, convolved: Array | None) -> list[float]:
         """Return this rank's part of the last evaluated state's energy, and of its size. Not collective."""
@@ -179,7 +180,7 @@ class Discretisation:
         for flux in self.all_fluxes if terms.model.gradient is not None else ():
             faces.differences(cells.density, flux.weight, flux.stride, flux.reciprocal, self.scratch)
             steps = self.scratch[:, : -flux.stride]
-            part = ((terms.model.gradient @ steps * steps).sum(axis=0) * flux.share[: -flux.stride]).sum() / 4
+            part = ((self._kappa @ steps * steps).sum(axis=0) * flux.share[: -flux.stride]).sum() / 4
             energy, size = energy + part, size + part
         return [terms.grid.cell_volume * energy, terms.grid.cell_volume * size]
 

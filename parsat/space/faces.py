@@ -189,8 +189,8 @@ def multiply(matrix: Array, vector: Array, out: Array) -> None:
 def limited_slopes(field: Array, change: Array, weight: Array, stride: int, out: Array) -> None:
     """Set `out` to the change, for a `change` of `field`, of the step from a cell's centre to its upper face.
 
-    The slope is van Albada's, a b (a + b) / (a**2 + b**2), and flat at an extremum or a wall. It is homogeneous, so the change
-    for `change` = `field` is the step itself.
+    The slope is van Albada's, a b (a + b) / (a**2 + b**2), and flat at an extremum or a wall.
+    It is homogeneous, so the change for `change` = `field` is the step itself.
     """
     for p in range(len(field)):
         behind, here, ahead, target = field[p], field[p, stride:], field[p, 2 * stride :], out[p, stride:]
@@ -210,7 +210,7 @@ def limited_slopes(field: Array, change: Array, weight: Array, stride: int, out:
 def least_dissipation(
     velocity: Array, east: Array, west: Array, psi_east: Array, psi_west: Array, stride: int, share: Array
 ) -> float:
-    """Return the sum of min(rho_lower psi_upper, rho_upper psi_lower) velocity**2, with `share` halves of each face."""
+    """Sum min(rho_lower psi_upper, rho_upper psi_lower) velocity**2 over `share` halves of each face."""
     result, psi_upper = 0.0, psi_west[stride:]
     for p in range(len(velocity)):
         speed, lower, upper = velocity[p], east[p], west[p, stride:]

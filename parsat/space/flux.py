@@ -49,6 +49,7 @@ class AxisFlux:
         self._ones = np.ones(blocks.ghosted_count if terms.shared_psi else 0)
         self._unit = np.ones(terms.species)
         self._mobility: Array | None = None
+        self._by_mean: Array | None = None
 
     def reconstruct(self, cells: Cells) -> None:
         """Take the density and psi at the faces from `cells`."""
@@ -96,7 +97,7 @@ class AxisFlux:
             for _, q, column in columns:
                 faces.multiply(self._mobility, column.copy(), column)
                 if q < species:
-                    column += self._velocity_by_mean()[q] / 2
+                    column[:] += self._velocity_by_mean()[q] / 2
         if not terms.shared_psi:
             faces.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, blocks)
             return

@@ -69,7 +69,8 @@ class Grid:
         for axis in self.axes:
             if not (1e-12 * max(abs(axis.low), abs(axis.high)) < axis.spacing and 1e-60 < axis.spacing < 1e60):
                 raise InputError(
-                    f"Cells of width {axis.spacing:.3g} on {axis.name} = ({axis.low!r}, {axis.high!r}) are beyond double "
+                    f"Cells of width {axis.spacing:.3g} on {axis.name} = ({axis.low!r}, {axis.high!r}) are beyond "
+                    "double "
                     "precision. Shift or rescale the axis, or use fewer cells."
                 )
         self.dimension = len(self.axes)
@@ -102,7 +103,8 @@ class Grid:
         if parts is None:
             most = next(n for n in range(min(ranks, math.prod(self.shape)), 0, -1) if process_grid(self.shape, n))
             raise InputError(
-                f"A grid of {' x '.join(str(axis.cells) for axis in self.axes)} cells cannot be cut into {ranks} blocks, "
+                f"A grid of {' x '.join(str(axis.cells) for axis in self.axes)} cells cannot be cut into {ranks} "
+                "blocks, "
                 f"one for each rank. Use at most {most} ranks, or more cells."
             )
         return parts[::-1]

@@ -8,12 +8,12 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.model.names import shown
 from parsat.model.entries import Entry
 from parsat.model.evaluation import derivative, evaluate
 from parsat.model.formula import parse_position
 from parsat.model.functions import SIGMA, T, below, choose, maximum, minimum
 from parsat.model.model import Model
+from parsat.model.names import shown
 from parsat.parallel import collectively
 from parsat.space.blocks import Box
 from parsat.space.grid import Grid
@@ -61,7 +61,7 @@ class Terms:
             self.interaction = None
         self.closed = model.source is None and not self.walls
         entries = [*model.potential, *(model.source or ()), *(entry for wall in self.walls for entry in wall.values)]
-        self.timed = [entry for entry in entries if depends_on_time(entry)]
+        self.timed: list[sympy.Expr] = [entry for entry in entries if depends_on_time(entry)]
 
     def inside(self, box: Box) -> np.ndarray | None:
         """Return which cells of `box` are in the domain, or None if there is no mask. Collective."""
@@ -74,7 +74,8 @@ class Terms:
         self, entries: Sequence[Entry], what: str, box: Box, time: float, inside: np.ndarray | None
     ) -> np.ndarray:
         """Return a field for each species on `box`, with the shape (cell, species). Collective."""
-        model, options = self.model, {"time": time, "average": self.average, "inside": inside}
+        model = self.model
+        options: dict[str, Any] = {"time": time, "average": self.average, "inside": inside}
         with collectively(self.grid.comm):
             fields = [
                 sample(

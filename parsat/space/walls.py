@@ -109,7 +109,8 @@ class FixedWall:
             at = int(wrong.argmax())
             where = ", ".join(f"{name} = {values[at]:.6g}" for name, values in place.items())
             raise InputError(
-                f"{self.wall.name} is {', '.join(f'{value:.6g}' for value in self.density[:, at])} at {where}, t = {time:g}. "
+                f"{self.wall.name} is {', '.join(f'{value:.6g}' for value in self.density[:, at])} at {where}, t = "
+                f"{time:g}. "
                 f"Each density must be finite and at least 0, and their total at most the bound, {model.bound:g}."
             )
 

@@ -102,7 +102,8 @@ def broken_bound(system: Discretisation) -> str | None:
             cell = int(wrong.argmax())
             found = (
                 f"{what} would raise the total above the bound {terms.bound:g}: at "
-                f"{terms.grid.place(system.blocks.box, cell)} it adds {rate[cell].sum():.3g} per unit time to a full cell. "
+                f"{terms.grid.place(system.blocks.box, cell)} it adds {rate[cell].sum():.3g} per unit time to a "
+                "full cell. "
                 f"Make every gain vanish there, such as with a factor ({terms.bound:g} - sigma)."
             )
     first = system.comm.allreduce(system.comm.size if found is None else system.comm.rank, op=MPI.MIN)

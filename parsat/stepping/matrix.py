@@ -14,7 +14,7 @@ Array = np.ndarray
 class StencilMatrix:
     """An AIJ matrix with `unknowns` rows for each cell of `blocks`. Creating and destroying one are collective.
 
-    PETSc keeps the columns of this rank's cells apart from all others. Both parts live in `values`, one after the other.
+    PETSc keeps the columns of this rank's cells apart from all others. `values` holds both parts in turn.
     """
 
     def __init__(self, comm: Any, blocks: Blocks, unknowns: int) -> None:

@@ -75,7 +75,7 @@ class Newton:
         tolerance: float = TOLERANCE,
         whole: bool = False,
     ) -> bool:
-        """Return whether the step was solved. `budget` is each species' sum, and `whole` asks for the whole Jacobian."""
+        """Return whether the step was solved. `budget` is each species' sum. `whole` asks for the whole Jacobian."""
         self._solves += 1
         self._old, self._dt, self._budget, self._tolerance = old, dt, budget, tolerance
         self._scale = self._system.cells.scale
@@ -276,9 +276,12 @@ def _residual(
     sizes: Array,
     totals: Array,
 ) -> None:
+    heaviest = 0.0
+    for size in scale:
+        heaviest = max(heaviest, size)
     for p in range(len(scale)):
         worst = peak = change = faint = lost = mass = 0.0
-        own_rate, weight, vacuum = rate[p], scale.max() / scale[p], 1e-10 * scale[p]
+        own_rate, weight, vacuum = rate[p], heaviest / scale[p], 1e-10 * scale[p]
         for c in range(len(cells)):
             value, moved = density[c, p], density[c, p] - old[c, p]
             residual = moved - dt * own_rate[cells[c]]

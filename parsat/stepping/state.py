@@ -36,7 +36,7 @@ class State:
 
 
 def scale_of(peaks: Array) -> Array:
-    """Return each species' typical size, as a power of 2 that seldom changes. An empty one borrows that of the others."""
+    """Return each species' size as a power of 2, which seldom changes. An empty one borrows that of the others."""
     sizes = peaks.tolist()
     return _powers_of_two(tuple(math.frexp(0.7 * max(size or max(sizes) or 1.0, LEAST_SCALE))[1] for size in sizes))
 

@@ -31,6 +31,8 @@ class Outside(NamedTuple):
 class Workspace:
     """All methods are collective. A density on the whole grid has the shape ([z,] [y,] x, species)."""
 
+    state: State
+
     def __init__(self, terms: Terms, scheme: str, density: Array, time: float) -> None:
         self._terms, self._kind, self._experience = terms, scheme_named(scheme), Experience()
         self._built = False
@@ -46,7 +48,7 @@ class Workspace:
         self._open(box, density, time)
 
     def step(self, time: float, mass: Array | None, patient: bool, dissipative: bool) -> State:
-        """Return the state at `time`, without moving on to it. If the mass reaches the window's edge, widen and redo."""
+        """Return the state at `time`, without moving on to it. A window that the mass outruns is widened."""
         terms = self._terms
         while True:
             self.scheme.dissipative = dissipative

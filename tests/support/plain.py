@@ -1,4 +1,4 @@
-"""The schemes in plain NumPy, written from the paper and sharing no code with parsat. Fields are (species, [z,] [y,] x)."""
+"""The schemes in plain NumPy, sharing no code with parsat. Fields are (species, [z,] [y,] x)."""
 
 from dataclasses import dataclass
 
