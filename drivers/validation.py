@@ -300,9 +300,10 @@ def waves() -> Iterator[str]:
 
 
 def fronts() -> Iterator[str]:
-    yield heading("`dt`", "speed from t = 50 to 100", "theory")
-    for dt in (0.1, 0.025, 0.00625, None):
-        yield row(dt or "error control", f"{fisher_front(dt):.3f}", f"{fisher_speed(dt):.3f}")
+    yield heading("`dt`", "over the times", "speed", "theory")
+    for dt, until in [(0.1, 100), (0.025, 100), (0.00625, 100), (None, 30)]:
+        speeds = (f"{speed(dt, until):.3f}" for speed in (fisher_front, fisher_speed))
+        yield row(dt or "error control", f"{until // 2} to {until}", *speeds)
 
 
 def phases() -> Iterator[str]:

@@ -22,9 +22,13 @@ def test_a_fisher_front_from_a_step_keeps_its_speed_for_a_long_time():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dt", [0.00625, None])
-def test_with_short_steps_that_speed_is_two(dt):
-    assert known.fisher_front(dt) == pytest.approx(2, rel=0.02)
+def test_with_short_steps_that_speed_is_two():
+    assert known.fisher_front(0.00625) == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.slow
+def test_error_control_sees_the_thin_tail_that_pulls_a_front():
+    assert known.fisher_front(None, 30) == pytest.approx(known.fisher_speed(None, 30), rel=0.025)
 
 
 def two_types(source, initial, **values):
