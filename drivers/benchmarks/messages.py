@@ -28,9 +28,9 @@ class CountingComm(MPI.Intracomm):
         SENT.update(messages=len(sizes), size=sum(sizes))
         super().Alltoallw(send, receive)
 
-    def Allreduce(self, *arguments: object) -> None:
+    def Allreduce(self, *arguments: object, **options: object) -> None:
         SENT.update(reductions=1)
-        super().Allreduce(*arguments)
+        super().Allreduce(*arguments, **options)
 
 
 def tally(simulation: object) -> np.ndarray:

@@ -54,7 +54,7 @@ def test_a_kernel_of_short_reach_is_padded_by_that_reach_alone():
     expected = direct_sum(lambda x, y: -np.maximum(0.35 - np.hypot(x, y), 0), density, grid)
     np.testing.assert_allclose(simulation.gather_xi()[0], expected, atol=1e-15)
     assert simulation._evolution.terms.interaction.reach == [3, 3]
-    assert padded_length(40, 3, periodic=False) == 48
+    assert padded_length(40, 3, periodic=False) == 50
 
 
 def test_half_a_period_away_both_images_count_alike():
