@@ -46,6 +46,7 @@ class Implicit:
         self.dissipative = False
         self._evaluated: State | None = None  # The state that the discretisation holds, if that is known.
         self._newton: Newton | None = None
+        self._first_time = math.inf
 
     @property
     def newton(self) -> Newton:
@@ -87,11 +88,11 @@ class Implicit:
     ) -> State:
         system, newton, dt = self.system, self.newton, time - start
         system.begin(time, old.density, old.convolved, old.scale, axis, self.lagged)
-        guess = (
-            self._spread(old, budget)
-            if trend is None
-            else project(system, old.density, np.negative(trend, out=trend), old.scale, budget, out=trend)
-        )
+        self._first_time = min(self._first_time, start)
+        if trend is not None:
+            guess = project(system, old.density, np.negative(trend, out=trend), old.scale, budget, out=trend)
+        else:  # After one step the tails have formed.
+            guess = self._spread(old, budget) if start == self._first_time else old.density
         if trend is not None and newton.first_error > 0.03 and not system.terms.singular_below:
             guess = newton.nearer(old.density, guess, dt)  # With steps this long, a trend can overshoot wildly.
         if not newton.solve(old.density, guess, dt, budget):
