@@ -69,3 +69,15 @@ def test_a_grid_beyond_the_indices_or_the_memory_is_refused_at_once(monkeypatch)
     monkeypatch.setattr(footprint, "_node_memory", lambda: 1e9)
     with pytest.raises(InputError, match=r"needs about .* GB on a node where this job has 1\.0 GB"):
         Simulation(Model(**SATURATED), Grid(x=(0, 1), y=(0, 1), cells=4096), 0.5)
+
+
+def test_a_potential_is_checked_beyond_the_mass_too():
+    with pytest.raises(InputError, match="potential is nan"):
+        Simulation(Model(entropy="rho**2", potential="sqrt(1 - x)"), Grid(x=(-2, 2), cells=80), "abs(x) < 0.2")
+
+
+def test_a_spike_at_an_inflow_is_no_collapse():
+    model, walls = Model(entropy="rho**2", interaction="-0.01 * log(abs(x))"), {"x_min": {"density": 0.5}}
+    simulation = Simulation(model, Grid(x=(0, 1), cells=16), 0, walls=walls)
+    simulation.run(1e-3, dt=1e-4, quiet=True)
+    assert simulation.mass()[0] > 0

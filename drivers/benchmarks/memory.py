@@ -29,7 +29,8 @@ def peak(cells: int) -> None:
         f"an idle rank, after a step on 32^2: {WORLD.allreduce(private, max):.0f} MB private, {idle:.0f} MB resident",
     )
     simulation = problems.adhesion(cells, initial=problems.FULL_BOX)
-    simulation.run(5 * 4 / cells, dt=4 / cells, quiet=True)
+    simulation._evolution._work._experience.method = "multigrid"  # It takes the most memory.
+    simulation.run(4 * 0.25 / cells, dt=0.25 / cells, quiet=True)  # Enough steps to fill the history of first guesses.
     used = WORLD.allgather(megabytes("VmHWM") - idle)
     estimate = footprint.working_bytes(simulation.model, simulation.grid, WORLD.size) / 1e6
     say(

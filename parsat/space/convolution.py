@@ -37,7 +37,12 @@ class Convolution:
     def __init__(self, interaction: Interaction, grid: Grid, blocks: Blocks) -> None:
         self._interaction, comm, species = interaction, grid.comm, len(interaction.which)
         shape = shape_of(blocks.whole)
-        lengths = list(map(padded_length, shape, interaction.reach, blocks.periodic))
+        # The two ends of a long window on a periodic axis feel each other across the seam.
+        self._reach = [
+            cells - 1 if axis.periodic and axis.cells - far < cells < axis.cells else far
+            for axis, cells, far in zip(grid.axes[::-1], shape, interaction.reach, strict=True)
+        ]
+        lengths = list(map(padded_length, shape, self._reach, blocks.periodic))
         boxes = [
             tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, blocks.whole, strict=True))
             for box in blocks.boxes
@@ -84,7 +89,7 @@ class Convolution:
         The parts are the real and the imaginary one, which even kernels lack.
         """
         comm, interaction = grid.comm, self._interaction
-        reach = [0] * (len(shape) - grid.dimension) + interaction.reach
+        reach = [0] * (len(shape) - grid.dimension) + self._reach
         offsets = [(np.arange(length) + length // 2) % length - length // 2 for length in lengths]
         used = [np.abs(offset) <= min(far, cells - 1) for offset, far, cells in zip(offsets, reach, shape, strict=True)]
         rest: Box = tuple(slice(0, length) for length in lengths[1:-1])

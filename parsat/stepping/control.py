@@ -44,7 +44,7 @@ class Controller:
 
     def start(self, span: float, speed: float) -> None:
         """Begin far below any time scale. Short steps are cheap, and they grow fast."""
-        guess = min(1e-6 * (span if math.isfinite(span) else 1.0), 1e-5 / speed if speed else math.inf)
+        guess = min(1e-6 * min(span, 1.0), 1e-5 / speed if speed else math.inf)
         self.dt = self.first_dt = _rung(guess)
 
     def end_of_step(self, time: float, limit: float, longest: float) -> float:

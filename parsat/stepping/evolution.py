@@ -31,6 +31,7 @@ class Evolution:
         self.guarantees = guarantees(terms, scheme, work.state.most)
         self._watch = Watch(terms, self.guarantees)
         self.steps, self._controller = 0, Controller()
+        self._setbacks = 0.0  # Steps that failed of late.
         self._first_mass, self._first_peak = work.mass(), work.state.most
         self._flows = np.zeros((2, terms.species))
         self._heaviest = float(self._first_mass.sum())
@@ -87,6 +88,8 @@ class Evolution:
         before, work, control = self._begin(), self._work, self._controller
         tolerance = tolerance or DEFAULT_TOLERANCE
         if not control.dt:
+            if not work.state.sums.any() and math.isfinite(limit):
+                self._expect_mass(limit)
             control.start(limit - self.time, self._size(rate_of(work.system, work.state, self.time), work.state))
         while True:
             end, newton = control.end_of_step(self.time, limit, work.scheme.limit), self.counts["newton"]
@@ -98,7 +101,10 @@ class Evolution:
                 if control.judge(self.time, dt, sizes, self.counts["newton"] - newton, tolerance):
                     return self._accept(new, before)
             except Unsolved as failure:
-                if dt < 100 * control.shortest(self.time):
+                # A loss that is not weighed by its species can crawl on in steps that hide it in round-off.
+                self._setbacks += 1
+                stuck = self._setbacks > 20 and not self.terms.closed and broken_bound(work.system)
+                if stuck or dt < 100 * control.shortest(self.time):
                     control.dt = 0.0
                     raise self._explain(failure, dt, fixed=False) from None
                 control.shorten(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
@@ -111,7 +117,11 @@ class Evolution:
             return False
         change = forcing.largest_change(work.system, work.state, self.time + 1e3 * max(control.elapsed, 1.0))
         work.scheme.forget()
-        return change is None or self._size(change, work.state) * control.elapsed <= threshold
+        if change is None:
+            return True
+        if not work.state.sums.any():
+            return not largest(self.terms.grid.comm, np.abs(change).max())
+        return self._size(change, work.state) * max(control.elapsed, 1.0) <= threshold
 
     def destroy(self) -> None:
         self._work.destroy()
@@ -129,13 +139,13 @@ class Evolution:
         return new
 
     def _accept(self, new: State, before: tuple[int, int]) -> None:
-        work, dt = self._work, new.time - self.time
+        work, old, dt = self._work, self._work.state, new.time - self.time
         work.accept(new)
-        self.steps += 1
+        self.steps, self._setbacks = self.steps + 1, 0.99 * self._setbacks
         self._flows = self._flows + new.flows
         self._record(dt, self.counts["newton"] - before[0], self.counts["krylov"] - before[1])
         self._heaviest = max(self._heaviest, float(self.row["mass"].sum()))
-        self._watch.check_resolution(work.system, work.state, self._first_peak)
+        self._watch.check_resolution(work.system, old, work.state, self._first_peak)
 
     def _record(self, dt: float, newton: int, krylov: int) -> None:
         work, state = self._work, self._work.state
@@ -153,10 +163,23 @@ class Evolution:
             "reacted": self._flows[1],
         }
 
+    def _expect_mass(self, limit: float) -> None:
+        """Give an empty start a scale for its errors, from what the terms that depend on time bring by `limit`."""
+        change, grid = forcing.largest_change(self._work.system, self._work.state, limit), self.terms.grid
+        if change is not None:
+            self._heaviest = (
+                1e-3 * float(total(grid.comm, np.abs(change).sum())) * grid.cell_volume * (limit - self.time)
+            )
+
     def _reference(self, state: State) -> Array:
         """Return the sums that errors are relative to. A species that is born or dies out is not followed to 0."""
-        least = 0.0 if self.terms.closed else 1e-3 * max(self._heaviest / self.terms.grid.cell_volume, state.sums.sum())
-        return np.maximum(state.sums, max(least, 1e-200))
+        if self.terms.closed:
+            return np.maximum(state.sums, 1e-200)
+        volume = self.terms.grid.cell_volume
+        least = (
+            np.where(self._first_mass > 0, self._first_mass, max(self._heaviest, state.sums.sum() * volume)) / volume
+        )
+        return np.maximum(state.sums, np.maximum(1e-3 * least, 1e-200))
 
     def _size(self, field: Array, state: State) -> float:
         if not state.sums.any():

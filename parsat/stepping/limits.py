@@ -28,31 +28,37 @@ def step_limit(system: Discretisation, old: Array, explicit: bool) -> float:
     for flux in system.fluxes:
         flux.recall(system.scratch)
         faces.add_traffic(system.scratch, flux.stride, flux.reciprocal, leaving, entering[0])
-    for rates, where, _ in system.local_rates(system.density) if explicit else ():
-        system.add_local(np.maximum(-rates, 0), where, leaving)
-        system.add_local(np.maximum(rates.sum(axis=0, keepdims=True), 0), where, entering)
+    if explicit and not terms.closed:
+        local = np.zeros_like(leaving)
+        for rates, where, _ in system.local_rates(system.density):
+            system.add_local(rates, where, local)
+        leaving += np.maximum(-local, 0)
+        entering += np.maximum(local.sum(axis=0), 0)
     fastest = _fastest(old, leaving, entering[0], system.blocks.cells, terms.bound, cells.floor)
     if explicit:
         laplacian = sum(4 * flux.reciprocal**2 for flux in system.fluxes)
         gradient = 0.0 if terms.model.gradient is None else laplacian * np.abs(terms.model.gradient).sum(axis=1).max()
         curvature = terms.curvature(cells.density, cells.floor)
-        diffusivity = _diffusivity(system.mobilities(), curvature, gradient, terms.cross_mobility, system.blocks.cells)
+        matrix = cells.density if terms.mobility is None else terms.mobility(cells.density, cells.floor)
+        diffusivity = _diffusivity(matrix, cells.psi[0], curvature, gradient, terms.species, system.blocks.cells)
         fastest = max(fastest, laplacian / 2 * diffusivity)
     fastest = float(largest(system.comm, fastest))
     return 1 / fastest if fastest else math.inf
 
 
 @kernel
-def _diffusivity(mobilities: Array, curvature: Array, gradient: float, crossed: bool, cells: Array) -> float:
-    """Bound the eigenvalues of psi M H'' by sums over rows."""
-    species, result = len(mobilities), 0.0
+def _diffusivity(mobility: Array, psi: Array, curvature: Array, gradient: float, species: int, cells: Array) -> float:
+    """Bound the eigenvalues of psi M H'' by sums over rows. `mobility` holds all of M, or its diagonal."""
+    result, full = 0.0, len(mobility) > species
     for i in cells:
-        for p in range(species):
-            stiffness = gradient
-            for q in range(species):
-                stiffness += abs(curvature[p * species + q, i])
-            for r in range(species):
-                result = max(result, mobilities[r, i] * stiffness if crossed or r == p else 0.0)
+        for r in range(species):
+            row = 0.0
+            for p in range(species):
+                entry = abs(mobility[r * species + p, i]) if full else mobility[r, i] * (r == p)
+                row += entry * gradient
+                for q in range(species):
+                    row += entry * abs(curvature[p * species + q, i])
+            result = max(result, psi[i] * row)
     return result
 
 

@@ -69,7 +69,7 @@ class Watch:
                 "Check that the entropy is convex and the mobility positive semi-definite at these densities.",
             )
 
-    def check_resolution(self, system: Discretisation, state: State, first_peak: float) -> None:
+    def check_resolution(self, system: Discretisation, old: State, state: State, first_peak: float) -> None:
         """Speak up when attraction has drawn the mass into a spike that is a cell or two wide."""
         terms = self._terms
         if (
@@ -82,15 +82,20 @@ class Watch:
         cell = int(sigma[system.blocks.cells].argmax())
         at = int(system.blocks.cells[cell])
         beside = [
-            sigma[at + side * flux.stride]
+            at + side * flux.stride
             for flux in system.all_fluxes
             for side in (-1, 1)
             if flux.weight[at + min(side, 0) * flux.stride] == 1
         ]
+        assert state.convolved is not None
+        well = state.density[cell] @ system.ghosts.spread(state.convolved)
         _, rank = system.comm.allreduce((sigma[at], system.comm.rank), op=MPI.MAXLOC)
-        sharp = bool(beside) and float(np.mean(beside)) < 0.55 * sigma[at]
+        sharp = bool(beside) and sigma[beside].mean() < 0.55 * sigma[at] and well[at] < well[beside].mean()
         sharp, place = system.comm.bcast((sharp, terms.grid.place(system.blocks.box, cell)), root=rank)
-        if not sharp:
+        # An inflow or a source can make a spike too, with no help from attraction.
+        if not sharp or (
+            not terms.closed and state.flows.sum() > 0.5 * (state.most - old.most) * terms.grid.cell_volume > 0
+        ):
             return
         finding = (
             f"At t = {state.time:.6g} the mass has concentrated below the grid's scale: the cell at {place} holds "

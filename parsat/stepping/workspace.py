@@ -125,6 +125,9 @@ class Workspace:
 
     def _open(self, box: Box, density: Array, time: float) -> None:
         terms, comm = self._terms, self._terms.grid.comm
+        if (box != terms.grid.whole and not self._built) or (self._built and terms.timed):
+            # A potential that has no value beyond the window must be refused while the state is still intact.
+            terms.sample(terms.model.potential, "potential", terms.grid.box, time, terms.own_inside)
         self.destroy()
         self.system = system = Discretisation(terms, box)
         self.scheme, self._built = self._kind(system, self._experience), True

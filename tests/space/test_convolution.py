@@ -63,3 +63,12 @@ def test_half_a_period_away_both_images_count_alike():
     simulation = Simulation(model, Grid(x=(0, 4), cells=4, periodic="x"), {"b": "x < 1"})
     np.testing.assert_allclose(simulation.gather_xi()[0], [0, 1, 0, -1], atol=1e-15)
     assert simulation.guarantees()["the energy falls"] is None
+
+
+def test_the_ends_of_a_window_attract_across_a_periodic_seam():
+    grid = Grid(x=(0, 1), cells=400, periodic="x")
+    simulation = Simulation(Model(interaction="cos(2 * pi * x)"), grid, "(abs(x - 0.2) < 0.02) + (abs(x - 0.8) < 0.02)")
+    (density,) = simulation.gather()
+    assert simulation._evolution._work.system.blocks.whole != grid.whole
+    expected = density @ direct_sum(lambda x: np.cos(2 * np.pi * x), density, grid) * grid.cell_volume / 2
+    assert simulation.energy() == pytest.approx(expected, abs=1e-15)

@@ -118,3 +118,35 @@ def test_a_state_that_never_settles_is_reported():
     simulation = Simulation(Model(entropy=HEAT, source=1), Grid(x=(0, 1), cells=4), 1)
     with pytest.raises(SolverError, match="not settled"):
         simulation.steady_state(until=100, quiet=True)
+
+
+def test_a_distant_end_does_not_lengthen_the_first_step():
+    model = Model(source="40 * rho * (rho - 0.5) * (1 - rho)")
+    simulation = Simulation(model, Grid(x=(0, 1), cells=2), 0.5 + 1e-7)
+    simulation.steady_state(until=1e6, tolerance=3e-3, quiet=True)
+    np.testing.assert_allclose(simulation.gather(), 1, atol=1e-5)
+
+
+def test_a_rare_species_has_its_own_error_control():
+    simulation = Simulation(Model(["a", "b"], source={"b": "-b"}), Grid(x=(0, 1), cells=2), {"a": 1, "b": 1e-8})
+    simulation.run(2, quiet=True)
+    assert simulation.mass()[1] == pytest.approx(1e-8 * math.exp(-2), rel=0.02, abs=0)
+
+
+def test_a_weak_sink_in_vacuum_is_refused_and_does_not_crawl():
+    simulation = Simulation(Model(entropy="rho**2", source="-0.001"), Grid(x=(-2, 2), cells=16), "max(0, 1 - x**2)")
+    with pytest.raises(SolverError, match="would make rho negative"):
+        simulation.steady_state(max_steps=500, quiet=True)
+
+
+def test_an_empty_start_waits_for_its_source():
+    simulation = Simulation(Model(source="(t > 1) - rho"), Grid(x=(0, 1), cells=2), 0)
+    simulation.steady_state(tolerance=3e-3, quiet=True)
+    assert simulation.mass()[0] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_ramp_from_an_empty_start_takes_few_steps():
+    simulation = Simulation(Model(source="t"), Grid(x=(0, 1), cells=2), 0)
+    simulation.run(1, tolerance=1e-3, quiet=True)
+    assert simulation.mass()[0] == pytest.approx(0.5, rel=0.03)
+    assert simulation._evolution.steps < 600

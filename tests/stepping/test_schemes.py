@@ -116,3 +116,10 @@ def test_a_semi_implicit_sink_sets_no_limit_at_a_front():
     simulation = Simulation(model, Grid(x=(0, 1), cells=20), "x < 0.5", scheme="semi-implicit")
     simulation.step(1e-4)
     assert simulation.mass()[0] == pytest.approx(0.5 / 1.0001, rel=1e-12)
+
+
+def test_the_explicit_limit_takes_a_source_as_a_whole():
+    model = Model(source="1 - rho", saturation="1 - sigma")
+    simulation = Simulation(model, Grid(x=(0, 1), cells=2), 0.999999, scheme="explicit")
+    simulation.step(0.5)
+    assert simulation.mass()[0] == pytest.approx(0.9999995, abs=1e-14)
