@@ -1,5 +1,6 @@
 """A parallel solver for systems of continuity equations with saturation."""
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +44,13 @@ def __getattr__(name: str) -> Any:
         return import_module(f"parsat.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'parsat' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    collecting = gc.isenabled()
+    gc.disable()  # SymPy and Numba create so many objects that collections would take a fifth of their import.
+    try:
+        return getattr(import_module(_HOMES[name]), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

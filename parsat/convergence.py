@@ -55,7 +55,7 @@ class Convergence:
         """For each norm, the order in the cell width from each row to the next. NaN where there is none."""
         with np.errstate(all="ignore"):
             slopes = {norm: np.diff(np.log(self.errors[norm])) / np.diff(np.log(self.spacings)) for norm in _NORMS}
-        return {norm: np.where(np.isfinite(slope), slope, math.nan).tolist() for norm, slope in slopes.items()}
+        return {norm: [float(s) if np.isfinite(s) else math.nan for s in slope] for norm, slope in slopes.items()}
 
     def __str__(self) -> str:
         width = max(map(len, ["cells", *self._cells]))

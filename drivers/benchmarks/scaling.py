@@ -100,7 +100,9 @@ def launch(kernel: str) -> None:
         for name, eps in (("cold cache", "0.1"), ("warm cache", "0.1"), ("warm cache, new parameter value", "0.2")):
             before, start = set(Path(cache).rglob("*.nbc")), time.perf_counter()
             subprocess.run(
-                [sys.executable, "-c", FIRST_STEP, eps], env=os.environ | {"PARSAT_CACHE": cache}, check=True
+                [sys.executable, "-c", FIRST_STEP, eps],
+                env=os.environ | {"PARSAT_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""},
+                check=True,
             )
             seconds = time.perf_counter() - start
             print(f"{name}: {seconds:.1f} s, {len(set(Path(cache).rglob('*.nbc')) - before)} functions compiled")

@@ -58,7 +58,7 @@ def occupied_window(sections: Iterable[Section]) -> list[tuple[float, float]]:
     if np.isfinite(low).all() and (share := 1.2 * (high - low).max()) < 1:
         start = ((low + high - share) / 2).clip(0, 1 - share)
         box = box[:, :1] + np.diff(box) * np.column_stack([start, start + share])
-    return [(first, last) for first, last in box.tolist()]
+    return [(float(first), float(last)) for first, last in box]
 
 
 def open_run(run: RunLike) -> Run:
@@ -91,7 +91,7 @@ def nearest_frame(run: Run, time: float | None) -> int:
 def spread_frames(run: Run, most: int) -> list[int]:
     """Return the indices of at most `most` evenly spread frames, the first and the last among them."""
     count = len(frame_times(run))
-    return np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()
+    return [round(place) for place in np.linspace(0, count - 1, min(most, count))]
 
 
 def cuts(run: Run, through: Sequence[float] | None = None) -> list[dict[str, int]]:

@@ -42,7 +42,7 @@ def smooth_average(function: Function, centres: Sequence[np.ndarray], spacing: n
 
 def kernel_average(function: Function, centres: np.ndarray, spacing: np.ndarray, least: int) -> np.ndarray:
     """Return the averages over the cells with `centres`, shape (axis, cell), with at least `least` points per axis."""
-    origin = ~centres.any(axis=0)
+    origin = np.count_nonzero(centres, axis=0) == 0
     means = np.empty(len(origin))
     means[~origin] = _off_origin(function, centres[:, ~origin], spacing, least)
     if origin.any():

@@ -33,7 +33,7 @@ class Evolution:
         self.steps, self._controller = 0, Controller()
         self._setbacks = 0.0  # Steps that failed of late.
         self._first_mass, self._first_peak = work.mass(), work.state.most
-        self._flows = np.zeros((2, terms.species))
+        self._flows: Array = np.zeros((2, terms.species))
         self._heaviest = float(self._first_mass.sum())
         self._record(0.0, 0, 0)
 

@@ -242,7 +242,7 @@ class Newton:
         system.evaluate(shaken, self.convolved, jitter=1 + EPS * random.integers(-1, 2, system.xi.shape))
         moved = np.abs(shaken - density - self._dt * (system.owned(system.rate) - rate)).max(axis=0)
         system.evaluate(density, self.convolved)
-        floor = 4 * self._relative(np.nan_to_num(largest(self._comm, moved), posinf=0).tolist())
+        floor = 4 * self._relative(map(float, np.nan_to_num(largest(self._comm, moved), posinf=0)))
         # The aims beyond the tolerance are given up when Newton gains nothing more.
         good_enough = stalled and self._error <= TOLERANCE
         self._floor = (self._solves, self._dt, max(floor, self._error * good_enough))

@@ -63,7 +63,7 @@ def measure(system: Discretisation, time: float, convolved: Array | None, dt: fl
         if dt and not system.terms.closed:
             by_species[1:] = system.flows[:2] * (dt * system.terms.grid.cell_volume)
         found[:] = total(system.comm, found)
-        energy, size, dissipation = found[0, :3].tolist()
+        energy, size, dissipation = map(float, found[0, :3])
         return State(
             time,
             density,

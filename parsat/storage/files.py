@@ -68,6 +68,22 @@ class _Sink(io.FileIO):
 
     failure: OSError | None = None
 
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self._lost: list[tuple[int, bytes]] = []  # HDF5 reads its own records back, and crashes on missing ones.
+
+    def readinto(self, buffer: Any) -> int:
+        start, target = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(target) or 0
+        if not self._lost:
+            return count
+        target[count:] = bytes(len(target) - count)
+        for offset, data in self._lost:
+            low, high = max(start, offset), min(start + len(target), offset + len(data))
+            if low < high:
+                target[low - start : high - start] = data[low - offset : high - offset]
+        return len(target)
+
     def write(self, data: Any) -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
@@ -76,6 +92,8 @@ class _Sink(io.FileIO):
                 rest = rest[super().write(rest) :]
         except OSError as error:
             self.failure = error.with_traceback(None)
+        if rest:
+            self._lost.append((self.tell(), bytes(rest)))
         return size
 
     def truncate(self, size: int | None = None) -> int:

@@ -145,7 +145,7 @@ class _Loop:
         """Stop, store a checkpoint or refresh the index if any rank calls for it. Clocks and signals differ by rank."""
         calls = np.array([self._watch.cause(step_cost + self._recorder.cost), *self._recorder.due()], dtype="i")
         self._comm.Allreduce(MPI.IN_PLACE, calls, op=MPI.MAX)
-        cause, checkpoint, index = calls.tolist()
+        cause, checkpoint, index = map(int, calls)
         if cause:
             self._stop(Cause(cause))
         if checkpoint:

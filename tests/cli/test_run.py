@@ -76,8 +76,9 @@ def test_a_run_stops_with_75_and_resumes_in_parallel_with_petscs_options(tmp_pat
 @pytest.mark.parametrize(("mistake", "message"), [("--resum", "--resume"), ("--set=entropy=2rho", "2*rho")])
 def test_bad_input_on_several_ranks_gets_one_message(tmp_path, mistake, message):
     result = launch.run(launch.parsat("run", *SMALL, mistake), 2, status=2, cwd=tmp_path)
-    (line,) = result.stderr.splitlines()
-    assert message in line
+    (line,) = [line for line in result.stderr.splitlines() if message in line]  # Open MPI 5 adds lines of its own.
+    assert line.startswith("parsat")
+    assert "Traceback" not in result.stderr
 
 
 def test_the_manuals_examples_run(command):

@@ -26,7 +26,7 @@ def test_a_tighter_tolerance_gives_a_smaller_error():
 
     reference = solve_ivp(rate, (0, 1), start.ravel(), rtol=1e-7, atol=1e-9).y[:, -1].reshape(2, -1)
     errors = []
-    for tolerance in (1e-3, None, 1e-5):
+    for tolerance in (1e-3, None, 3e-6):
         simulation = Simulation(family.model(), grid, start)
         simulation.run(1, tolerance=tolerance, quiet=True)
         assert simulation.time == 1

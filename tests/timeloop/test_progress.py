@@ -2,12 +2,16 @@
 
 import os
 import sys
+from pathlib import Path
 from types import SimpleNamespace
+
+import pytest
 
 from parsat.timeloop import progress as module
 from parsat.timeloop.progress import Progress
 
 
+@pytest.mark.skipif(not Path("/dev/pts/ptmx").exists(), reason="this system has no terminals")
 def test_the_bar_shows_on_a_terminal_that_reports_no_size(monkeypatch):
     screen, terminal = os.openpty()
     monkeypatch.setenv("PARSAT_PROGRESS", "bar")
