@@ -34,12 +34,12 @@ def occupied(terms: Terms, blocks: Blocks, density: Array, threshold: Array) -> 
     return tuple(slice(int(-start), int(last) + 1) for start, last in zip(low, high, strict=True))
 
 
-def around(terms: Terms, box: Box, margin: float = 1 / 20) -> Box:
+def around(terms: Terms, box: Box, margin: float = 1 / 50) -> Box:
     """Return a window round `box`, with a margin of that part of its size and a few cells."""
     grid, window = terms.grid, []
     for part, axis, ranks in zip(box, grid.axes[::-1], grid.processes[::-1], strict=True):
         size = part.stop - part.start
-        extra = max(4 + round(size * margin), ranks * terms.order)  # No rank may be left without cells.
+        extra = max(3 + round(size * margin), ranks * terms.order)  # No rank may be left without cells.
         start, stop = part.start - extra, part.stop + extra
         wraps = axis.periodic and (start < 0 or stop > axis.cells)
         window.append(slice(0, axis.cells) if wraps else slice(max(start, 0), min(stop, axis.cells)))
@@ -59,7 +59,7 @@ def clearance(terms: Terms, window: Box, box: Box) -> float:
 def better(terms: Terms, window: Box, box: Box) -> Box | None:
     """Return another window if the occupied `box` is about to leave this one, or has become much smaller."""
     fitted = around(terms, box)
-    return fitted if clearance(terms, window, box) < 2 or _cells(fitted) < 0.8 * _cells(window) else None
+    return fitted if clearance(terms, window, box) < 2 or _cells(fitted) < 0.88 * _cells(window) else None
 
 
 def transfer(terms: Terms, whole: Array, blocks: Blocks, part: Array, inward: bool) -> None:
