@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from parsat.space.compiled import kernel
+from parsat.space.compiled import kernel, scratch
 
 Array = np.ndarray
 _RUN = 128  # Sums are taken in runs of this length. One long sum would lose more than the mass may drift.
@@ -22,25 +22,31 @@ def gather(ghosted: Array, cells: Array, out: Array) -> Array:
 
 def sums(density: Array, bound: float = math.inf) -> Array:
     """Return each species' sum, and that sum weighted by the part of `bound` that is still free."""
-    return _sums(density, 1 / bound, np.zeros((2, density.shape[1])))
+    species = density.shape[1]
+    return _sums((0,) * species, density.ravel(), 1 / bound, np.zeros((2, species)))
 
 
 @kernel
-def _sums(density: Array, reciprocal: float, out: Array) -> Array:
-    for p in range(density.shape[1]):
-        lost = 0.0
-        for start in range(0, len(density), _RUN):
-            run, plain, weighted = density[start : start + _RUN], -lost, 0.0
-            for c in range(len(run)):
-                room = 1.0
-                for q in range(run.shape[1]):
-                    room -= reciprocal * run[c, q]
-                plain += run[c, p]
-                weighted += run[c, p] * max(room, 0.0)
+def _sums(species: tuple, density: Array, reciprocal: float, out: Array) -> Array:
+    size, at = len(species), np.uint64
+    plain, weighted, lost = scratch(species), scratch(species), scratch(species)
+    for p in range(size):
+        lost[p] = 0.0
+    for start in range(0, len(density) // size, _RUN):
+        for p in range(size):
+            plain[p], weighted[p] = -lost[p], 0.0
+        for c in range(start, min(start + _RUN, len(density) // size)):
+            room = 1.0
+            for p in range(size):
+                room -= reciprocal * density[at(c * size + p)]
+            for p in range(size):
+                plain[p] += density[at(c * size + p)]
+                weighted[p] += density[at(c * size + p)] * max(room, 0.0)
+        for p in range(size):
             before = out[0, p]
-            out[0, p] += plain
-            out[1, p] += weighted
-            lost = (out[0, p] - before) - plain  # Kahan's compensation.
+            out[0, p] += plain[p]
+            out[1, p] += weighted[p]
+            lost[p] = (out[0, p] - before) - plain[p]  # Kahan's compensation.
     return out
 
 

@@ -14,11 +14,26 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+import numba.extending
+from numba.core import cgutils
 
 from parsat.errors import ParsatError
 
 # Python's error model would raise on a division by zero, perhaps on one rank alone.
 inlined = numba.njit(error_model="numpy", forceinline=True)
+
+
+@numba.extending.intrinsic
+def scratch(_: Any, items: Any) -> Any:
+    """In a kernel, return room on the stack for as many numbers as the tuple `items` has, squared.
+
+    Unlike an array, it cannot overlap the arguments, so the compiler keeps it in registers.
+    """
+
+    def build(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(numba.float64), size=len(items) ** 2)
+
+    return numba.types.CPointer(numba.float64)(items), build
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -23,7 +23,7 @@ class Level:
     """One matrix, and the chain of coarser ones below it. Rows are scaled by `factors`, by unknown."""
 
     def __init__(self, comm: Any, blocks: Blocks, unknowns: int, spacing: Sequence[float], volumes: Array) -> None:
-        self._comm, self.blocks, self._unknowns, self._spacing, self._volumes = comm, blocks, unknowns, spacing, volumes
+        self.comm, self.blocks, self._unknowns, self._spacing, self._volumes = comm, blocks, unknowns, spacing, volumes
         self.matrix = StencilMatrix(comm, blocks, unknowns)
         self.coarser: Level | None = None
 
@@ -45,7 +45,7 @@ class Level:
         self._parents = numbers[self._ghosted_parents[blocks.cells]]
         spacing = [step * (1 + merge) for step, merge in zip(self._spacing, self._merged, strict=True)]
         self.coarser = Level(
-            self._comm, coarse, unknowns, spacing, np.bincount(self._parents, self._volumes).astype(np.float32)
+            self.comm, coarse, unknowns, spacing, np.bincount(self._parents, self._volumes).astype(np.float32)
         )
         self.coarser.coarsen()
 
@@ -54,7 +54,7 @@ class Level:
         none = (np.zeros(len(columns) + 1, dtype=PETSc.IntType), columns[:0], np.ones(0))
         sizes = [(count * unknowns, PETSc.DECIDE) for count in (blocks.count, coarse.count)]
         self.interpolation = PETSc.Mat().createAIJWithArrays(
-            sizes, (own, none) if self._comm.size > 1 else own, comm=self._comm
+            sizes, (own, none) if self.comm.size > 1 else own, comm=self.comm
         )
 
     def reset(self, diagonal: Array) -> None:

@@ -116,13 +116,13 @@ class Newton:
             self._columns(self._residual)[:, : len(weights)] = field * weights
             self._linear.aim(1e-6)  # Tight, so that the steps chosen do not depend on the number of ranks.
             ksp.solve(self._residual, self._unknown)
-            solved = self._linear.finish()
+            solved = self._linear.complete(self._unknown)
         result = self._columns(self._unknown)[:, : len(weights)].copy() if solved else field
         self._unknown.zeroEntries()
         return result
 
     def destroy(self) -> None:
-        for item in (self._snes, self._unknown, self._residual, self.jacobian):
+        for item in (self._linear, self._snes, self._unknown, self._residual, self.jacobian):
             item.destroy()
 
     def _columns(self, vector: Any, readonly: bool = False) -> Array:
@@ -148,6 +148,7 @@ class Newton:
     def _linearise(self) -> None:
         """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
         purpose = (f"{self._dt:.6e}", *self._scale, *self._system.fluxes)
+        self._linear.assembled = self._whole is None
         stale = self._linear.prepare() or purpose != self._purpose or self._drift > _FRESH
         if stale or self._whole is not None:
             far = self._error > 0.1 and not self._system.terms.singular_below
@@ -161,6 +162,7 @@ class Newton:
 
     def _keep_in_bounds(self, update: Any) -> bool:
         """Project the next iterate. Far from the solution, first shorten the update until the residual falls."""
+        self._linear_failures += not self._linear.complete(update)
         with self._clock("bounds and mass"):
             current, step, species = self._system.density, self._columns(update), len(self._scale)
             trial = project(self._system, current, step, self._scale, self._budget)
@@ -186,8 +188,6 @@ class Newton:
         worst, peak, change, faint = largest(self._comm, self._sizes).tolist()
         if iteration == 0:
             self._best, self._error, self._linear_failures = (0, math.inf), math.inf, 0
-        elif not self._linear.finish():
-            self._linear_failures += 1
         if not math.isfinite(norm + sum(worst)) or self._linear_failures > 2:
             return _FAILED
         # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.
@@ -217,7 +217,7 @@ class Newton:
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
         # Far from the solution an exact update gains little, so a rough one will do.
-        self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else min(0.03, max(1e-3, 3 * error)))
+        self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else min(0.03, max(1e-4, 3 * error)))
         return _CONTINUE
 
     def _relative(self, values: Iterable[float]) -> float:

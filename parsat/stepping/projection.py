@@ -28,31 +28,34 @@ def project(
     """Return start - step within the bounds, with the sum `budget` of each species if that is given. Collective."""
     terms, result = system.terms, np.empty_like(start) if out is None else out
     gaps = (_APPROACH * (interior and singular) for singular in (terms.singular_below, terms.singular_above))
-    _clamp(start, step, system.active, _FLUSH * scale, terms.bound, *gaps, result)
+    _clamp(start, step, system.active, tuple(_FLUSH * scale), terms.bound, *gaps, result)
     if budget is not None:
-        _rescale(result, budget, total(system.comm, sums(result, terms.bound)), 1 / terms.bound)
+        _rescale(result, tuple(budget), total(system.comm, sums(result, terms.bound)), 1 / terms.bound)
     return result
+
+
+# A tuple's length is known to the compiler, which unrolls the loops over the species.
 
 
 @kernel
 def _clamp(
-    start: Array, step: Array, active: Array, flush: Array, bound: float, below: float, above: float, out: Array
+    start: Array, step: Array, active: Array, flush: tuple, bound: float, below: float, above: float, out: Array
 ) -> None:
     for c in range(len(out)):
         before = after = 0.0
-        for p in range(out.shape[1]):
+        for p in range(len(flush)):
             value = max(start[c, p] - step[c, p], below * start[c, p])
             out[c, p] = value if value > flush[p] and active[c] else 0.0
             before += start[c, p]
             after += out[c, p]
         top = bound - above * max(bound - before, 0.0) if above else bound
         if after > top:
-            for p in range(out.shape[1]):
+            for p in range(len(flush)):
                 out[c, p] *= top / after
 
 
 @kernel
-def _rescale(density: Array, budget: Array, found: Array, reciprocal: float) -> None:
+def _rescale(density: Array, budget: tuple, found: Array, reciprocal: float) -> None:
     """Mass is added where there is both some of the species and room, so neither bound can be crossed."""
     gain, keep = found[0], found[1]
     for p in range(len(budget)):
@@ -61,7 +64,7 @@ def _rescale(density: Array, budget: Array, found: Array, reciprocal: float) -> 
         keep[p] = min(1.0, budget[p] / (have - movable / 2)) if gain[p] == -0.5 else 1.0
     for c in range(len(density)):
         room = 1.0
-        for p in range(density.shape[1]):
+        for p in range(len(budget)):
             room -= reciprocal * density[c, p]
-        for p in range(density.shape[1]):
+        for p in range(len(budget)):
             density[c, p] = keep[p] * (density[c, p] + density[c, p] * gain[p] * max(room, 0.0))
