@@ -28,6 +28,11 @@ class CountingComm(MPI.Intracomm):
         SENT.update(messages=len(sizes), size=sum(sizes))
         super().Alltoallw(send, receive)
 
+    def Alltoallv(self, send: list, receive: list) -> None:
+        sizes = [count * send[2].size for rank, count in enumerate(send[1][0]) if count and rank != self.rank]
+        SENT.update(messages=len(sizes), size=sum(sizes))
+        super().Alltoallv(send, receive)
+
     def Allreduce(self, *arguments: object, **options: object) -> None:
         SENT.update(reductions=1)
         super().Allreduce(*arguments, **options)

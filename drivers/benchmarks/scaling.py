@@ -2,8 +2,8 @@
 
     python drivers/benchmarks/scaling.py late      # a late adhesion step against one convolution by FFTW
     python drivers/benchmarks/scaling.py size      # cost per cell and step with dt = dx, 1024^2 against 256^2
-    python drivers/benchmarks/scaling.py ranks     # 1 rank against 2, at 1024^2 or --cells; starts mpiexec itself
     python drivers/benchmarks/scaling.py launch    # from launch to the first step, with a cold and a warm cache
+    mpiexec -n 2 python drivers/benchmarks/scaling.py ranks    # 1 rank against 2, at 1024^2 or --cells
 
 Add `--kernel gaussian` for a kernel with no special structure. Use a machine that has nothing else to do.
 """
@@ -80,19 +80,33 @@ def size(kernel: str, cells: int = 1024) -> None:
 
 
 def ranks(kernel: str, cells: int = 1024) -> None:
-    command = [sys.executable, __file__, "steps", "--kernel", kernel, "--cells", str(cells)]
-    one, two = (float(subprocess.check_output(["mpiexec", "-n", n, *command])) for n in "12")
-    print(f"{cells}^2: {one:.3f} s a step on 1 rank, {two:.3f} s on 2: {one / two:.2f} times")
+    """Take the same steps of dt = dx in turn on one rank, on two, and on each of the two by itself.
 
+    The last shows what the machine allows: cores that share a cache or a memory bus slow each other down.
+    """
+    from parsat.parallel import MPI, say
 
-def steps(kernel: str, cells: int = 1024) -> None:
-    """Print the wall time of a step with dt = dx."""
-    simulation, count = problems.adhesion(cells, kernel), 16 * 1024 // cells
-    simulation.run(8 * 4 / cells, dt=4 / cells, quiet=True)
-    start = time.perf_counter()
-    simulation.run((8 + count) * 4 / cells, dt=4 / cells, quiet=True)
-    if simulation.grid.comm.rank == 0:
-        print((time.perf_counter() - start) / count)
+    world, dt = MPI.COMM_WORLD, 4 / cells
+    if world.size != 2:
+        sys.exit("Start this measure with mpiexec -n 2.")
+    runs = [problems.adhesion(cells, kernel, comm=comm) for comm in (MPI.COMM_SELF, world, MPI.COMM_SELF)]
+    seconds = [0.0] * len(runs)
+    for turn in range(2, 10 + 8 * 1024 // cells):
+        for index, simulation in enumerate(runs):
+            world.barrier()
+            start = time.perf_counter()
+            if index or world.rank == 0:
+                simulation.run(4 * turn * dt, dt=dt, quiet=True)
+            taken, done = time.perf_counter() - start, world.Ibarrier()
+            while not done.Test():  # A rank that waited in MPI would keep its core busy.
+                time.sleep(1e-3)
+            seconds[index] += world.allreduce(taken, max) * (turn > 2)
+    one, two, apart = seconds
+    say(
+        world,
+        f"{cells}^2: {one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f} times. "
+        f"Two separate runs at once gain {2 * one / apart:.2f} times.",
+    )
 
 
 def launch(kernel: str) -> None:
@@ -109,12 +123,12 @@ def launch(kernel: str) -> None:
 
 
 if __name__ == "__main__":
-    measures = {measure.__name__: measure for measure in (late, size, ranks, steps, launch)}
+    measures = {measure.__name__: measure for measure in (late, size, ranks, launch)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
     parser.add_argument("--cells", type=int)
     options = parser.parse_args()
-    if options.measure in ("late", "size", "steps"):  # The others start jobs, so they must not start MPI themselves.
+    if options.measure != "launch":  # That starts jobs, so it must not start MPI itself.
         problems.compile_all(options.kernel)
     measures[options.measure](options.kernel, *[options.cells] * (options.cells is not None))

@@ -19,6 +19,7 @@ from parsat.space.exchange import Redistribution
 from parsat.space.grid import Grid
 from parsat.space.interaction import Interaction
 
+Array = np.ndarray
 _BUFFER = 2**14  # Numbers in a buffer, so that it stays in the processor's cache.
 _FLAGS = (fftw.FFTW_ESTIMATE,)  # Planning by timing would take longer than it saves, and differ from run to run.
 
@@ -55,7 +56,7 @@ class Convolution:
         self._to_rows = Redistribution(
             comm, [(*box, each) for box in boxes], [(*box, slice(0, shape[-1]), each) for box in rows]
         )
-        self._transform = _Transform(comm, species, rows, shape[:-1], lengths)
+        self._transform = _Transform(comm, species, rows, lengths)
         self._rows = None if self._to_rows.is_identity else np.empty(self._to_rows.shapes[1])
         self._row_shape = (-1, shape[-1], species)
         self._spectra = self._kernel_spectra(grid, shape, lengths)
@@ -94,7 +95,7 @@ class Convolution:
         used = [np.abs(offset) <= min(far, cells - 1) for offset, far, cells in zip(offsets, reach, shape, strict=True)]
         rest: Box = tuple(slice(0, length) for length in lengths[1:-1])
         rows = [(part, *rest) for part in cut(0, lengths[0], comm.size)]
-        transform = _Transform(comm, 1, rows, tuple(lengths[:-1]), lengths)
+        transform = _Transform(comm, 1, rows, lengths)
         transform.allocate()
         mine = (*rows[comm.rank], slice(None))
         wanted = [offset[part][keep[part]] for offset, keep, part in zip(offsets, used, mine, strict=True)]
@@ -109,31 +110,29 @@ class Convolution:
             for chunk, part in transform.along_columns():
                 modes = part.reshape(-1, size[1])[: chunk.stop - chunk.start]
                 spectrum[:, chunk] = (modes.real, modes.imag)[: len(spectrum)]
-        transform.destroy()
         spectra *= grid.cell_volume / math.prod(lengths)
         return spectra.reshape(*spectra.shape[:2], math.prod(size))
 
     def destroy(self) -> None:
         self._to_rows.destroy()
-        self._transform.destroy()
 
 
 class _Transform:
-    """The stages of a real transform with zero padding, from each rank's `rows` to its columns and back."""
+    """The stages of a real transform with zero padding, from each rank's `rows` to its columns and back.
 
-    def __init__(self, comm: Any, species: int, rows: list[Box], extent: tuple[int, ...], lengths: list[int]) -> None:
-        modes, each = lengths[-1] // 2 + 1, slice(0, species)
-        self._extent: Box = tuple(slice(0, cells) for cells in extent)
-        columns = cut(0, modes, comm.size)
-        self._transpose = Redistribution(
-            comm,
-            [(each, *box, slice(0, modes)) for box in rows],
-            [(each, *self._extent, part) for part in columns],
-            MPI.C_DOUBLE_COMPLEX,
-        )
-        self._row_count, self.column_count = math.prod(shape_of(rows[comm.rank])), self._transpose.shapes[1][-1]
+    What goes to one rank lies together, as (row, species, column), because MPI moves such a piece much faster.
+    """
+
+    def __init__(self, comm: Any, species: int, rows: list[Box], lengths: list[int]) -> None:
+        modes, counts = lengths[-1] // 2 + 1, np.array([math.prod(shape_of(box)) for box in rows])
+        self._comm, self._edges = comm, np.array([0, *(part.stop for part in cut(0, modes, comm.size))])
+        widths = np.diff(self._edges)
+        self._row_count, self.column_count = int(counts[comm.rank]), int(widths[comm.rank])
+        self._sizes = species * self._row_count * widths, species * counts * self.column_count
+        padded = np.arange(math.prod(lengths[:-1])).reshape(lengths[:-1])
+        self._places = np.concatenate([padded[box].ravel() for box in rows])  # Of each row, in a padded column.
         self._row_chunks = _chunks(self._row_count, species * modes)
-        self._column_chunks = _chunks(self.column_count, species * math.prod(lengths[:-1]))
+        self._column_chunks = _chunks(self.column_count, species * padded.size)
 
         batch = (species, max(1, self._row_chunks[0].stop))
         self._line, self._line_back = (fftw.aligned((*batch, lengths[-1]), dtype="d", fill=0) for _ in range(2))
@@ -148,42 +147,70 @@ class _Transform:
         self._backward = fftw.ifftn(self.mixed, axes=axes, flags=_FLAGS, output_array=self._spectrum)
 
     def allocate(self) -> None:
-        by_rows, by_columns = self._transpose.shapes
-        self._by_rows = np.empty(by_rows, dtype=complex)
-        self._by_columns = self._by_rows if self._transpose.is_identity else np.empty(by_columns, dtype=complex)
-        self._row_view = self._by_rows.reshape(by_rows[0], self._row_count, by_rows[-1])
-        self._column_view = np.moveaxis(self._by_columns, -1, 1)
+        self._by_rows = np.empty(self._sizes[0].sum(), dtype=complex)
+        self._by_columns = self._by_rows if self._comm.size == 1 else np.empty(self._sizes[1].sum(), dtype=complex)
+        self._messages = [
+            [array, (sizes.tolist(), (sizes.cumsum() - sizes).tolist()), MPI.C_DOUBLE_COMPLEX]
+            for array, sizes in zip((self._by_rows, self._by_columns), self._sizes, strict=True)
+        ]
+        self._columns = self._by_columns.reshape(len(self._places), len(self._modes), self.column_count)
 
     def along_rows(self, rows: np.ndarray) -> None:
         """Take in an array of shape (row, x, species)."""
         for chunk in self._row_chunks:
-            count = chunk.stop - chunk.start
-            self._line[:, :count, : rows.shape[1]] = rows[chunk].transpose(2, 0, 1)
+            self._line[:, : chunk.stop - chunk.start, : rows.shape[1]] = rows[chunk].transpose(2, 0, 1)
             self._forward_x()
-            self._row_view[:, chunk] = self._modes[:, :count]
-        self._transpose.forward(self._by_rows, self._by_columns)
+            _deal(self._modes, chunk.start, chunk.stop, self._row_count, self._edges, self._by_rows, False)
+        if self._by_columns is not self._by_rows:
+            self._comm.Alltoallv(*self._messages)
 
     def along_columns(self) -> Iterator[tuple[slice, np.ndarray]]:
+        padded = self._padded.reshape(*self._padded.shape[:2], -1)
         for chunk in self._column_chunks:
-            self._padded[(slice(None), slice(chunk.stop - chunk.start), *self._extent)] = self._column_view[:, chunk]
+            _turn(self._columns, chunk.start, chunk.stop, self._places, padded, False)
             self._forward()
             yield chunk, self._spectrum
 
     def back_along_columns(self, chunk: slice) -> None:
         self._backward()
-        self._column_view[:, chunk] = self._spectrum[(slice(None), slice(chunk.stop - chunk.start), *self._extent)]
+        padded = self._spectrum.reshape(*self._spectrum.shape[:2], -1)
+        _turn(self._columns, chunk.start, chunk.stop, self._places, padded, True)
 
     def back_along_rows(self, rows: np.ndarray) -> None:
-        self._transpose.backward(self._by_rows, self._by_columns)
+        if self._by_columns is not self._by_rows:
+            self._comm.Alltoallv(*self._messages[::-1])
         for chunk in self._row_chunks:
-            count = chunk.stop - chunk.start
-            self._modes[:, :count] = self._row_view[:, chunk]
+            _deal(self._modes, chunk.start, chunk.stop, self._row_count, self._edges, self._by_rows, True)
             self._backward_x()
             for p, line in enumerate(self._line_back):
-                rows[chunk, :, p] = line[:count, : rows.shape[1]]
+                rows[chunk, :, p] = line[: chunk.stop - chunk.start, : rows.shape[1]]
 
-    def destroy(self) -> None:
-        self._transpose.destroy()
+
+@kernel
+def _deal(modes: Array, first: int, stop: int, rows: int, edges: Array, pieces: Array, back: bool) -> None:
+    """Copy modes[species, row, column] into the piece of each rank, whose columns lie between `edges`, or back."""
+    species = len(modes)
+    for row in range(first, stop):
+        for p in range(species):
+            for rank in range(len(edges) - 1):
+                line = modes[p, row - first, edges[rank] : edges[rank + 1]]
+                piece = pieces[edges[rank] * rows * species + (row * species + p) * len(line) :]
+                source, target = (piece, line) if back else (line, piece)
+                for i in range(len(line)):
+                    target[i] = source[i]
+
+
+@kernel
+def _turn(columns: Array, first: int, stop: int, places: Array, padded: Array, back: bool) -> None:
+    """Copy columns[row, species, column] to padded[species, column, place of the row], or back."""
+    at = np.uint64
+    for row in range(len(places)):
+        for p in range(len(padded)):
+            for i in range(stop - first):
+                if back:
+                    columns[row, p, at(first + i)] = padded[p, i, at(places[row])]
+                else:
+                    padded[p, i, at(places[row])] = columns[row, p, at(first + i)]
 
 
 def _chunks(count: int, size: int) -> list[slice]:
