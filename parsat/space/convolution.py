@@ -223,17 +223,17 @@ def _mix(
     density: np.ndarray, spectra: np.ndarray, first: int, which: np.ndarray, strengths: np.ndarray, out: np.ndarray
 ) -> None:
     """The transforms of the densities are pairs of a real and an imaginary part."""
-    count = min(out.shape[1] // 2, spectra.shape[2] - first)
+    count, at = min(out.shape[1] // 2, spectra.shape[2] - first), np.uint64
     for p in range(len(out)):
         target = out[p]
-        for i in range(len(target)):
-            target[i] = 0.0
         for q in range(len(out)):
             source, strength = density[q], strengths[p, q]
             real, imaginary = spectra[which[p, q], 0, first:], spectra[which[p, q], -1, first:]
-            for i in range(count if strength else 0):
-                target[2 * i] += strength * real[i] * source[2 * i]
-                target[2 * i + 1] += strength * real[i] * source[2 * i + 1]
+            for i in range(count if strength or not q else 0):
+                j, k, factor = at(2 * i), at(2 * i + 1), strength * real[i]
+                target[j] = factor * source[j] + (target[j] if q else 0.0)
+                target[k] = factor * source[k] + (target[k] if q else 0.0)
             for i in range(count if strength and spectra.shape[1] == 2 else 0):
-                target[2 * i] -= strength * imaginary[i] * source[2 * i + 1]
-                target[2 * i + 1] += strength * imaginary[i] * source[2 * i]
+                j, k, factor = at(2 * i), at(2 * i + 1), strength * imaginary[i]
+                target[j] -= factor * source[k]
+                target[k] += factor * source[j]

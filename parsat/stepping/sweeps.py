@@ -29,7 +29,7 @@ class Sweeps:
         self._filling = -1
         self._senders = np.unique(self._rows)
         self._lower = np.zeros(blocks.count * len(blocks.shape) * size**2)
-        self._upper = np.zeros(blocks.count * (len(blocks.shape) + 1) * size**2)  # Then D-bar - 2.
+        self._upper = np.zeros(blocks.count * (len(blocks.shape) + 1) * size**2)  # Then 2 - D-bar.
         self._inverses = np.empty(blocks.count * size**2)
         self._received = PETSc.Vec().createSeq(len(columns) * size, comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createBlock(size, columns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
@@ -125,7 +125,7 @@ def _factorise(
         _multiply(size, left, pivot, product)
         for k in range(area):
             inverses[at(c * area + k)] = pivot[k]
-            upper[at((c * (axes + 1) + axes) * area + k)] = product[k] - 2 * (k % (size + 1) == 0)
+            upper[at((c * (axes + 1) + axes) * area + k)] = 2 * (k % (size + 1) == 0) - product[k]
         for axis in range(axes):
             if near[c, 1 + 2 * axis] >= 0:
                 earlier = c - strides[axis]
@@ -173,40 +173,53 @@ def _invert(size: int, block: Any) -> None:
 def _backward(unknowns: tuple, strides: tuple, upper: Array, vector: Array, swept: Array, out: Array) -> None:
     """Set swept = (1 + U-bar)^-1 vector and out = vector + (D-bar - 2) swept."""
     size, axes, at = len(unknowns), len(strides), np.uint64
-    last = len(vector) // size - 1
+    last, cell, before = len(vector) // size - 1, scratch(unknowns), scratch(unknowns)
+    for p in range(size):
+        cell[p] = 0.0
     for c in range(last, -1, -1):
         for p in range(size):
-            value = vector[at(c * size + p)]
-            for axis in range(axes):
-                row, n = ((c * (axes + 1) + axis) * size + p) * size, min(c + strides[axis], last)
-                for q in range(size):
-                    value -= upper[at(row + q)] * swept[at(n * size + q)]
-            swept[at(c * size + p)] = value
+            before[p], cell[p] = cell[p], vector[at(c * size + p)]
+        for axis in range(axes - 1):
+            _subtract(size, upper, c * (axes + 1) + axis, swept, min(c + strides[axis], last), cell)
+        _subtract(size, upper, c * (axes + 1) + axes - 1, before, 0, cell)
         for p in range(size):
-            value, row = vector[at(c * size + p)], ((c * (axes + 1) + axes) * size + p) * size
-            for q in range(size):
-                value += upper[at(row + q)] * swept[at(c * size + q)]
-            out[at(c * size + p)] = value
+            swept[at(c * size + p)], before[p] = cell[p], vector[at(c * size + p)]
+        _subtract(size, upper, c * (axes + 1) + axes, cell, 0, before)
+        for p in range(size):
+            out[at(c * size + p)] = before[p]
 
 
 @kernel
 def _forward(unknowns: tuple, strides: tuple, lower: Array, out: Array, swept: Array, other: Array) -> tuple:
     """Set out = swept + (1 + L-bar)^-1 out, spoiling `swept`. Return the dot products with `other` and itself."""
     size, axes, at = len(unknowns), len(strides), np.uint64
-    mixed = square = 0.0
+    mixed, square, cell, before = 0.0, 0.0, scratch(unknowns), scratch(unknowns)
+    for p in range(size):
+        cell[p] = 0.0
     for c in range(len(out) // size):
         for p in range(size):
+            before[p], cell[p] = cell[p], out[at(c * size + p)]
+        for axis in range(axes - 1):
+            _subtract(size, lower, c * axes + axis, swept, max(c - strides[axis], 0), cell)
+        _subtract(size, lower, c * axes + axes - 1, before, 0, cell)
+        for p in range(size):
             i = at(c * size + p)
-            value = out[i]
-            for axis in range(axes):
-                row, n = ((c * axes + axis) * size + p) * size, max(c - strides[axis], 0)
-                for q in range(size):
-                    value -= lower[at(row + q)] * swept[at(n * size + q)]
-            result = value + swept[i]
-            swept[i], out[i] = value, result
+            result = cell[p] + swept[i]
+            swept[i], out[i] = cell[p], result
             mixed += result * other[i]
             square += result * result
     return mixed, square
+
+
+@inlined
+def _subtract(size: int, blocks: Array, block: int, vector: Any, cell: int, out: Any) -> None:
+    at = np.uint64
+    for p in range(size):
+        row = (block * size + p) * size
+        value = blocks[at(row)] * vector[at(cell * size)]
+        for q in range(1, size):
+            value += blocks[at(row + q)] * vector[at(cell * size + q)]
+        out[p] -= value
 
 
 @kernel
