@@ -34,6 +34,7 @@ def compile_all(kernel: str = "quadratic") -> None:
     for simulation in (adhesion(96, kernel), saturation(96)):
         simulation.run(0.002, quiet=True)
         simulation.run(3, dt=1, quiet=True)
+    adhesion(256, kernel).run(0.25, dt=1 / 64, quiet=True)  # Larger systems have a linear solver of their own.
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:

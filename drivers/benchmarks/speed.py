@@ -68,7 +68,7 @@ def accuracy(cells: int, until: float, kernel: str, picture: str) -> None:
 
 
 def main() -> None:
-    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 0.25), "accuracy": (96, 2)}
+    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (96, 2)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=sizes)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
