@@ -3,7 +3,7 @@
     python drivers/benchmarks/speed.py fixed        # 256^2 to t = 2, dt = 1/64, against py-pde: 30 seconds
     python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 5 minutes
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
-    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 3 minutes
+    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 6 minutes
 
 Add `--kernel gaussian` for a kernel with no special structure. Compilation is left out on both sides. py-pde gets the
 faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft` gives it the usual rfft2.
@@ -18,6 +18,8 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # Idle threads wou
 import numpy as np  # noqa: E402
 import peers  # noqa: E402
 import problems  # noqa: E402
+
+from parsat.plot import Chart, curves  # noqa: E402
 
 Result = tuple[np.ndarray, float]
 
@@ -41,18 +43,14 @@ def compare(peer: str, theirs: Result, name: str, mine: Result) -> None:
     )
 
 
-def accuracy(cells: int, until: float, kernel: str, picture: str) -> None:
+def errors_against_time(cells: int, until: float, kernel: str) -> Chart:
     """The error is that of the time stepping alone: all three have the same grid and flux."""
-    from parsat.plot import Chart, curves
-
     function = getattr(peers, kernel)
-    reference, _ = peers.py_pde(cells, until, function, tolerance=1e-8, pruned=True)
+    reference, _ = peers.py_pde(cells, until, function, tolerance=1e-7, pruned=True)
     runs = {
         "parsat, error control": [ours(cells, until, kernel, tolerance=value) for value in (1e-2, 1e-3, 1e-4, 1e-5)],
-        "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7)],
-        "py-pde": [
-            peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5, 1e-6)
-        ],
+        "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7, 9)],
+        "py-pde": [peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5)],
         "FiPy": [peers.fipy(cells, until, function, dt) for dt in (1 / 8, 1 / 16)],
     }
     lines = {
@@ -60,15 +58,14 @@ def accuracy(cells: int, until: float, kernel: str, picture: str) -> None:
         for name, results in runs.items()
     }
     for name, (seconds, errors) in lines.items():
-        print(
-            f"{name}:", ", ".join(f"{error:.1e} in {time:.2f} s" for time, error in zip(seconds, errors, strict=True))
-        )
-    title = f"adhesion, {cells} × {cells} cells, to t = {until:g}"
-    curves(picture, Chart(lines, x="CPU seconds", y="relative L1 error", title=title, scale="loglog", markers=True))
+        points = (f"{error:.1e} in {time:.2f} s" for time, error in zip(seconds, errors, strict=True))
+        print(f"{cells}^2, {name}:", ", ".join(points), flush=True)
+    title = f"{cells} × {cells} cells, to t = {until:g}"
+    return Chart(lines, x="CPU seconds", y="relative L1 error", title=title, scale="loglog", markers=True)
 
 
 def main() -> None:
-    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (96, 2)}
+    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (256, 2)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=sizes)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
@@ -81,7 +78,9 @@ def main() -> None:
     kernel, function = options.kernel, getattr(peers, options.kernel)
     print(f"adhesion, {kernel} kernel, {cells} x {cells} cells, to t = {until:g}", flush=True)
     if options.measure == "accuracy":
-        return accuracy(cells, until, kernel, options.picture)
+        # The explicit method wins on the coarser grid.
+        curves(options.picture, *(errors_against_time(n, until, kernel) for n in (3 * cells // 8, cells)))
+        return None
     if options.measure == "fipy":
         return compare(
             "FiPy", peers.fipy(cells, until, function), "at dt = 1/64", ours(cells, until, kernel, dt=1 / 64)
