@@ -21,7 +21,7 @@ def megabytes(name: str, file: str = "status") -> float:
     return sum(int(line.split()[1]) for line in lines if line.startswith(name)) * 1024 / 1e6
 
 
-def peak(cells: int) -> None:
+def peak(cells: int, multigrid: bool) -> None:
     problems.adhesion(32).step(0.01)
     idle, private = megabytes("VmRSS"), megabytes("RssAnon")
     say(
@@ -29,14 +29,15 @@ def peak(cells: int) -> None:
         f"an idle rank, after a step on 32^2: {WORLD.allreduce(private, max):.0f} MB private, {idle:.0f} MB resident",
     )
     simulation = problems.adhesion(cells, initial=problems.FULL_BOX)
-    simulation._evolution._work._experience.method = "multigrid"  # It takes the most memory.
+    experience = simulation._evolution._work._experience
+    if multigrid:
+        experience.method, experience.choose = "multigrid", lambda _: "multigrid"
     simulation.run(4 * 0.25 / cells, dt=0.25 / cells, quiet=True)  # Enough steps to fill the history of first guesses.
     used = WORLD.allgather(megabytes("VmHWM") - idle)
     estimate = footprint.working_bytes(simulation.model, simulation.grid, WORLD.size) / 1e6
     say(
         WORLD,
-        f"{cells}^2 on {WORLD.size} ranks, with {simulation._evolution._work._experience.method}: {max(used):.0f} "
-        "MB per rank "
+        f"{cells}^2 on {WORLD.size} ranks, with {experience.method}: {max(used):.0f} MB per rank "
         f"above idle (estimate {estimate:.0f}), {sum(used) * 1e6 / (2 * cells**2):.0f} bytes per unknown",
     )
 
@@ -58,5 +59,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=["peak", "growth"])
     parser.add_argument("--cells", type=int)
+    parser.add_argument("--multigrid", action="store_true", help="force the preconditioner that takes the most memory")
     options = parser.parse_args()
-    peak(options.cells or 2048) if options.measure == "peak" else growth(options.cells or 48)
+    peak(options.cells or 2048, options.multigrid) if options.measure == "peak" else growth(options.cells or 48)

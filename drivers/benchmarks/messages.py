@@ -63,9 +63,9 @@ if __name__ == "__main__":
     window = math.prod(part.stop - part.start for part in simulation._evolution._work.system.blocks.whole)
     say(
         WORLD,
-        "{} ranks, {} cells in the window, energy {:.10f}. Per step: {:.1f} Newton, {:.1f} Krylov, {:.1f} "
-        "convolutions, "
-        "{:.0f} reductions. The busiest rank sends {:.0f} messages of {:,.0f} bytes in all to neighbours, and "
-        "{:.0f} of "
-        "{:,.0f} for the convolution.".format(WORLD.size, window, simulation.energy(), *counts),
+        "{} ranks, {} cells in the window, energy {:.10f}. Per step: {:.1f} Newton, {:.1f} Krylov, "
+        "{:.1f} convolutions, {:.0f} reductions. The busiest rank sends {:.0f} messages of {:,.0f} bytes in all to "
+        "neighbours, and {:.0f} of {:,.0f} for the convolution.".format(
+            WORLD.size, window, simulation.energy(), *counts
+        ),
     )
