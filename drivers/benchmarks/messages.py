@@ -58,7 +58,7 @@ if __name__ == "__main__":
     simulation, dt = problems.adhesion(options.cells, comm=CountingComm(WORLD)), 4 / options.cells
     simulation.run(2 * dt, dt, quiet=True)
     before = tally(simulation)
-    simulation.run((2 + options.steps) * dt, dt, quiet=True)
+    seconds = problems.cpu_seconds(lambda: simulation.run((2 + options.steps) * dt, dt, quiet=True))
     counts = exchange.largest(WORLD, tally(simulation) - before) / options.steps
     window = math.prod(part.stop - part.start for part in simulation._evolution._work.system.blocks.whole)
     say(
@@ -69,3 +69,5 @@ if __name__ == "__main__":
             WORLD.size, window, simulation.energy(), *counts
         ),
     )
+    if WORLD.size == 1:  # Ranks that share a core would count their waiting too.
+        print(f"A step takes {seconds / options.steps:.3g} s of processor time.")
