@@ -3,7 +3,7 @@
     python drivers/benchmarks/speed.py fixed        # 256^2 to t = 2, dt = 1/64, against py-pde: 30 seconds
     python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 5 minutes
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
-    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 6 minutes
+    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 9 minutes
 
 Add `--kernel gaussian` for a kernel with no special structure. Compilation is left out on both sides. py-pde gets the
 faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft` gives it the usual rfft2.
