@@ -188,6 +188,7 @@ class Newton:
         worst, peak, change, faint = largest(self._comm, self._sizes).tolist()
         if iteration == 0:
             self._best, self._error, self._linear_failures = (0, math.inf), math.inf, 0
+            self._roughest = 0.1
         if not math.isfinite(norm + sum(worst)) or self._linear_failures > 2:
             return _FAILED
         # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.
@@ -216,8 +217,12 @@ class Newton:
         self._convolved_before = None
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if self._budget is not None else 1e-3)
+        if error < _FAR and iteration >= self._best[0] + 2:
+            # The projection moves a rough update, and a stiff step can magnify that until nothing is gained.
+            self._roughest = 1e-4
         # Far from the solution an exact update gains little, so a rough one will do.
-        self._linear.aim(min(0.1, 0.3 * remaining) if remaining > 1e-4 else min(0.03, max(1e-4, 3 * error)))
+        reduction = 0.3 * remaining if remaining > 1e-4 else min(0.03, max(1e-4, 3 * error))
+        self._linear.aim(min(self._roughest, reduction))
         return _CONTINUE
 
     def _relative(self, values: Iterable[float]) -> float:

@@ -99,9 +99,13 @@ def test_a_closed_system_keeps_every_guarantee_at_any_step(dimension, order, dt,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dimension", "order", "dt", "kappa"), [(2, 2, 100, 0.002), (3, 2, 3, 0.1), (3, 1, 100, 0.1)])
+@pytest.mark.parametrize(("dimension", "order", "dt", "kappa"), [(2, 2, 100, 0.002), (3, 2, 3, 0.1)])
 def test_so_does_one_with_rough_full_cells_and_long_steps(dimension, order, dt, kappa):
     two_steps(dimension, order, dt, 1, eps=0.1, kappa=kappa, split=1, push=-2, pull=-1)
+
+
+def test_rough_linear_solves_do_not_stall_a_stiff_step():
+    two_steps(3, 1, 100, 1, eps=0.1, kappa=0.1, split=1, push=-2, pull=-1)
 
 
 def two_steps(dimension, order, dt, fill, **values):
