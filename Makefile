@@ -4,7 +4,7 @@
 # make lint, make test-slow, make test-install: see docs/installing.md.
 
 # Hyperthreads add nothing, and a container or a batch job may be given only some of the cores.
-RANKS ?= $$(.venv/bin/python -c "from parsat.launcher import cores; print(cores())")
+RANKS ?= $$(.venv/bin/python -c "from parsat.runtime.launcher import cores; print(cores())")
 TEST_RANKS ?= 2 3 4
 PARTS ?= tools
 

@@ -16,7 +16,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import j0, jn_zeros
 
 from parsat import Grid, Model, Simulation, SolverError
-from parsat.parallel import MPI, say
+from parsat.runtime.parallel import MPI, say
 
 BOLTZMANN = "D * rho * (log(rho) - 1)"
 FERMI = "D * (rho * log(rho) + (1 - rho) * log(1 - rho))"

@@ -9,9 +9,9 @@ from parsat.errors import InputError, ParsatError, SolverError, Stopped
 if TYPE_CHECKING:
     from parsat.convergence import Convergence
     from parsat.manufactured import manufacture
+    from parsat.mesh.grid import Grid
     from parsat.model.model import Model
     from parsat.simulation import Simulation
-    from parsat.space.grid import Grid
     from parsat.storage.reader import load
 
 __version__ = "0.1.0"
@@ -31,7 +31,7 @@ __all__ = [
 # Imported on first use, so that reading results needs neither PETSc nor MPI.
 _HOMES = {
     "Convergence": "parsat.convergence",
-    "Grid": "parsat.space.grid",
+    "Grid": "parsat.mesh.grid",
     "Model": "parsat.model.model",
     "Simulation": "parsat.simulation",
     "load": "parsat.storage.reader",

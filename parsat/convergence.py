@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 from parsat.simulation import Simulation
 
 __all__ = ["Convergence"]

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from parsat import __version__, launcher, libraries
+from parsat import __version__
+from parsat.runtime import launcher, libraries
 
 __all__ = ["report"]
 
@@ -154,7 +155,7 @@ def _hdf5() -> _Finding:
 
 def _job() -> _Finding:
     """Have the ranks of this job work together through each library. Collective."""
-    parallel = import_module("parsat.parallel")  # Refuses a launcher from another MPI.
+    parallel = import_module("parsat.runtime.parallel")  # Refuses a launcher from another MPI.
     comm, h5py = parallel.MPI.COMM_WORLD, import_module("h5py")
     vector = parallel.PETSc.Vec().createMPI((1, comm.size))
     vector.set(1)

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import parsat
-from parsat import launcher
 from parsat.errors import InputError
-from parsat.model.formula import parse_number
-from parsat.parallel import MPI, collectively, say
+from parsat.formula.reading import parse_number
+from parsat.runtime import launcher
+from parsat.runtime.parallel import MPI, collectively, say
 from parsat.timeloop.settings import Settings
 
 __all__ = ["Driver"]

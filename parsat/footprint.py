@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from parsat.errors import InputError
+from parsat.mesh.grid import Grid
 from parsat.model.model import Model
-from parsat.parallel import MPI, PETSc
-from parsat.space.grid import Grid
+from parsat.runtime.parallel import MPI, PETSc
 
 _IDLE = 200e6  # Bytes for Python and its libraries.
 

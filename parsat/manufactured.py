@@ -8,14 +8,14 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
+from parsat.formula.evaluation import derivative
+from parsat.formula.functions import DIMENSION, SIGMA, R, T, X, Y, Z, absolute, constant, noise
+from parsat.mesh.grid import Grid
+from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
-from parsat.model.evaluation import derivative
-from parsat.model.functions import DIMENSION, SIGMA, R, T, X, Y, Z, absolute, constant, noise
 from parsat.model.model import Model
-from parsat.parallel import MPI
-from parsat.space.grid import Grid
-from parsat.space.reactions import check_axes
-from parsat.space.sampling import sample_kernel
+from parsat.runtime.parallel import MPI
+from parsat.terms.reactions import check_axes
 
 __all__ = ["manufacture"]
 

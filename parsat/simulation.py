@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from parsat.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
+from parsat.runtime.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
 from parsat import footprint
 from parsat.errors import InputError
+from parsat.formula.names import shown, suggestion
+from parsat.formula.reading import parse_number
+from parsat.mesh.grid import Grid
 from parsat.model.entries import description
-from parsat.model.formula import parse_number
 from parsat.model.model import Model
-from parsat.model.names import shown, suggestion
-from parsat.space.grid import Grid
-from parsat.space.initial import initial_density
-from parsat.space.terms import Terms
 from parsat.stepping.evolution import Evolution
 from parsat.stepping.schemes import ORDERS
+from parsat.system.initial import initial_density
+from parsat.system.terms import Terms
 from parsat.timeloop import loop
 
 _SAMPLINGS = ("centre", "average")

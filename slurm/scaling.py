@@ -7,8 +7,9 @@ from pathlib import Path
 
 from adhesion import setup
 
-from parsat import Simulation, launcher
-from parsat.parallel import MPI, collectively, say
+from parsat import Simulation
+from parsat.runtime import launcher
+from parsat.runtime.parallel import MPI, collectively, say
 
 HEADER = "ranks,cells,steps,seconds_per_step,core_microseconds_per_cell_step,energy"
 WARM_UP = 3  # Steps that compile, plan, and smooth the datum's jumps.

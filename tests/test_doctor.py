@@ -6,7 +6,7 @@ import sys
 from support.launch import parsat, run
 
 from parsat import doctor
-from parsat.parallel import MPI, PETSc
+from parsat.runtime.parallel import MPI, PETSc
 
 
 def verdicts(text):

@@ -10,7 +10,7 @@ from support.launch import ROOT, python, run
 import parsat
 from parsat import InputError, ParsatError
 from parsat.driver import Driver
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 
 def parsed(*arguments):

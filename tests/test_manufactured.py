@@ -11,7 +11,7 @@ from scipy.special import erf, sici
 from support.launch import ROOT
 
 from parsat import Convergence, Grid, InputError, Model, Simulation, manufacture
-from parsat.model.evaluation import evaluate
+from parsat.formula.evaluation import evaluate
 
 LINE, RING = Grid(x=(0, 1), cells=4), Grid(x=(-math.pi, math.pi), cells=4, periodic="x")
 X = np.linspace(0, 1, 9)

@@ -14,7 +14,7 @@ import numpy as np
 
 import parsat
 from parsat import Grid, Model, Simulation
-from parsat.parallel import say
+from parsat.runtime.parallel import say
 
 PARTS = 5
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import problems
 
 from parsat import footprint
-from parsat.parallel import MPI, say
+from parsat.runtime.parallel import MPI, say
 
 WORLD = MPI.COMM_WORLD
 

@@ -13,8 +13,8 @@ from collections import Counter
 import numpy as np
 import problems
 
-from parsat.parallel import MPI, PETSc, say
-from parsat.space import exchange
+from parsat.mesh import exchange
+from parsat.runtime.parallel import MPI, PETSc, say
 
 WORLD = MPI.COMM_WORLD
 SENT: Counter[str] = Counter()

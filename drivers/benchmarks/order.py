@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsat import Grid, Model, Simulation
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 MODEL = Model(entropy="rho * (log(rho) - 1) / 2", potential="r^2 / 2")
 

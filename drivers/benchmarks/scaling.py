@@ -84,7 +84,7 @@ def ranks(kernel: str, cells: int = 1024) -> None:
 
     The last shows what the machine allows: cores that share a cache or a memory bus slow each other down.
     """
-    from parsat.parallel import MPI, say
+    from parsat.runtime.parallel import MPI, say
 
     world, dt = MPI.COMM_WORLD, 4 / cells
     if world.size != 2:

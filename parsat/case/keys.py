@@ -4,7 +4,7 @@ from typing import Any
 
 from parsat.case.text import parse_toml
 from parsat.errors import InputError
-from parsat.model.names import shown, spelling, suggestion
+from parsat.formula.names import shown, spelling, suggestion
 
 KEYS = {
     "model": (

@@ -11,10 +11,10 @@ import parsat
 from parsat.case.keys import check_keys, override
 from parsat.case.text import read_toml
 from parsat.errors import InputError
+from parsat.formula.names import shown, spelling
+from parsat.formula.reading import parse_number
 from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file, open_array
-from parsat.model.formula import parse_number
 from parsat.model.model import Model
-from parsat.model.names import shown, spelling
 
 _NEEDED = {"grid.x": "x = [-1, 1]", "grid.cells": "cells = 128", "run.until": "until = 10, or steady = true"}
 _DURATIONS = ("wall_time", "checkpoint_every")

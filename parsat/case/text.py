@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from parsat.errors import InputError
-from parsat.model.names import shown
+from parsat.formula.names import shown
 
 MAX_BYTES = 256_000
 MAX_NESTING = 20

@@ -6,9 +6,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from parsat import ending, launcher
 from parsat.cli.arguments import SOLVING, parse
 from parsat.errors import ParsatError
+from parsat.runtime import ending, launcher
 
 __all__ = ["main"]
 
@@ -20,7 +20,9 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch log may be ASCII, and a name need not be.
     arguments = sys.argv[1:]
     if launcher.tasks()[0] > 1 and arguments and arguments[0] in SOLVING:
-        import_module("parsat.parallel")  # First, so that even a wrong flag gets one message and not one per rank.
+        import_module(
+            "parsat.runtime.parallel"
+        )  # First, so that a wrong flag gets one message, not one per rank.
     try:
         status = execute(arguments)
         sys.stdout.flush()

@@ -7,8 +7,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, NoReturn
 
-from parsat import __version__, launcher
+from parsat import __version__
 from parsat.errors import InputError
+from parsat.runtime import launcher
 
 SOLVING = ("run", "check")
 

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import sympy
 
-from parsat import launcher
 from parsat.case import read_case
 from parsat.cli import equation
 from parsat.cli.job import Job
 from parsat.cli.report import entries, grid_line, print_sections
 from parsat.model.entries import Cells, Entry
+from parsat.runtime import launcher
 from parsat.timeloop.settings import Settings
 
 _MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login node can check any case.

@@ -7,9 +7,9 @@ import sympy
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from parsat.formula.evaluation import derivative
+from parsat.formula.functions import DIMENSION, SIGMA, choose
 from parsat.model.entries import Cells, Entry
-from parsat.model.evaluation import derivative
-from parsat.model.functions import DIMENSION, SIGMA, choose
 from parsat.model.model import Model
 
 _COMPARISONS = {"below": "<", "at_most": "<=", "same": "=="}

@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from parsat.parallel import MPI, collectively, say  # First, since it sets variables that NumPy and h5py read.
+from parsat.runtime.parallel import MPI, collectively, say  # First, since it sets variables that NumPy and h5py read.
 
 # isort: split
 from parsat.cli.job import Job

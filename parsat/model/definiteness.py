@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from parsat.model.evaluation import derivative, evaluate
-from parsat.model.functions import SIGMA
+from parsat.formula.evaluation import derivative, evaluate
+from parsat.formula.functions import SIGMA
 
 
 class Probe:

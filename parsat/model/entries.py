@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.model.names import shown, spelling, suggestion
+from parsat.formula.names import shown, spelling, suggestion
 
 
 @dataclass(frozen=True, eq=False)

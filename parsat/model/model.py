@@ -9,12 +9,12 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.model.builder import Builder
+from parsat.formula.builder import Builder
+from parsat.formula.functions import SIGMA, Slot, T
+from parsat.formula.names import declare, shown
+from parsat.formula.reading import POSITION, parameter_symbols, parse, parse_number
 from parsat.model.definiteness import Probe
 from parsat.model.entries import Entry, as_cells, by_pair, by_species, description, from_frame, is_frame, is_function
-from parsat.model.formula import POSITION, parameter_symbols, parse, parse_number
-from parsat.model.functions import SIGMA, Slot, T
-from parsat.model.names import declare, shown
 from parsat.model.saturation import find_bound
 
 
@@ -110,6 +110,13 @@ class Model:
             else:
                 entries.append(parse(share, label, builder))
         return tuple(entries)
+
+    def of_position(self, value: Any, what: str) -> Entry:
+        """Return one field of position, such as a mask: a formula, a NumPy function or an array."""
+        if is_function(value):
+            return value
+        builder = Builder(POSITION | self._slots, ["t", "sigma"], noise=True, kernels=True, values=self.values)
+        return as_cells(value, what) or parse(value, what, builder)
 
     def energy_caveats(self, total: float) -> list[str]:
         """Return the reasons, if any, why the energy need not fall while the total density stays below `total`."""

@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.model.evaluation import derivative, evaluate
-from parsat.model.functions import SIGMA, absolute, held
+from parsat.formula.evaluation import derivative, evaluate
+from parsat.formula.functions import SIGMA, absolute, held
 
 # Densities come in any unit, so the search covers sixty decades, in steps of 1%.
 _TOTALS = np.concatenate([[0.0], np.geomspace(1e-30, 1e30, 14_001)])

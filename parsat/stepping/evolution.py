@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from parsat.errors import InputError, SolverError
-from parsat.space.exchange import largest, total
-from parsat.space.terms import Terms
+from parsat.mesh.exchange import largest, total
 from parsat.stepping import forcing
 from parsat.stepping.control import DEFAULT_THRESHOLD, DEFAULT_TOLERANCE, Controller, Sizes
 from parsat.stepping.limits import broken_bound
@@ -16,6 +15,7 @@ from parsat.stepping.schemes import Unsolved
 from parsat.stepping.state import State, rate_of
 from parsat.stepping.watch import Watch, guarantees
 from parsat.stepping.workspace import Workspace
+from parsat.system.terms import Terms
 
 Array = np.ndarray
 

@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from parsat.model.evaluation import evaluate
-from parsat.model.functions import T
-from parsat.space.discretisation import Discretisation
-from parsat.space.exchange import total
+from parsat.formula.evaluation import evaluate
+from parsat.formula.functions import T
+from parsat.mesh.exchange import total
 from parsat.stepping.state import State, rate_of
+from parsat.system.discretisation import Discretisation
 
 _SAMPLES = 4097
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from parsat.parallel import MPI
-from parsat.space import faces
-from parsat.space.compiled import kernel
-from parsat.space.discretisation import Discretisation
-from parsat.space.exchange import largest
+from parsat.mesh.exchange import largest
+from parsat.runtime.compiled import kernel
+from parsat.runtime.parallel import MPI
+from parsat.system import faces
+from parsat.system.discretisation import Discretisation
 
 Array = np.ndarray
 

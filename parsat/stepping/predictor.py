@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from parsat.space.compiled import kernel
-from parsat.space.exchange import total
+from parsat.mesh.exchange import total
+from parsat.runtime.compiled import kernel
 from parsat.stepping.state import State
 
 Array = np.ndarray

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from parsat.space.discretisation import Discretisation
-from parsat.space.exchange import total
+from parsat.mesh.exchange import total
+from parsat.solve.linear import Experience
+from parsat.solve.newton import TOLERANCE, Newton
+from parsat.solve.projection import project
 from parsat.stepping.limits import step_limit
-from parsat.stepping.linear import Experience
-from parsat.stepping.newton import TOLERANCE, Newton
-from parsat.stepping.projection import project
 from parsat.stepping.state import State, at_rest, measure, rate_of
+from parsat.system.discretisation import Discretisation
 
 Array = np.ndarray
 ORDERS = {"implicit": (1, 2), "implicit-published": (1, 2), "split": (1, 2), "semi-implicit": (2,), "explicit": (1, 2)}

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from parsat.space import cells
-from parsat.space.discretisation import Discretisation
-from parsat.space.exchange import largest, total
-from parsat.stepping.newton import LEAST_SCALE
+from parsat.mesh import cells
+from parsat.mesh.exchange import largest, total
+from parsat.solve.newton import LEAST_SCALE
+from parsat.system.discretisation import Discretisation
 
 Array = np.ndarray
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from parsat.errors import Collapse, SolverError
-from parsat.parallel import MPI, say
-from parsat.space.discretisation import Discretisation
-from parsat.space.terms import Terms
+from parsat.runtime.parallel import MPI, say
 from parsat.stepping.schemes import energy_excess
 from parsat.stepping.state import State
+from parsat.system.discretisation import Discretisation
+from parsat.system.terms import Terms
 
 MASS, ENERGY = "each species keeps its mass", "the energy falls"
 

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from parsat.space.blocks import Blocks, Box, shape_of
-from parsat.space.compiled import kernel
-from parsat.space.exchange import Redistribution, largest
-from parsat.space.terms import Terms
+from parsat.mesh.blocks import Blocks, Box, shape_of
+from parsat.mesh.exchange import Redistribution, largest
+from parsat.runtime.compiled import kernel
+from parsat.system.terms import Terms
 
 Array = np.ndarray
 EMPTY = 1e-16  # Of a species' largest value.

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsat.space.blocks import Box, shape_of
-from parsat.space.cells import sums
-from parsat.space.discretisation import Discretisation
-from parsat.space.exchange import largest, total
-from parsat.space.terms import Terms
+from parsat.mesh.blocks import Box, shape_of
+from parsat.mesh.cells import sums
+from parsat.mesh.exchange import largest, total
+from parsat.solve.linear import Experience
 from parsat.stepping import window
-from parsat.stepping.linear import Experience
 from parsat.stepping.predictor import Predictor
 from parsat.stepping.schemes import scheme_named
 from parsat.stepping.state import State, at_rest
+from parsat.system.discretisation import Discretisation
+from parsat.system.terms import Terms
 
 Array = np.ndarray
 

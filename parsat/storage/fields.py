@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from parsat.parallel import MPI, collectively  # isort: skip (before h5py, whose MPI build it selects)
+from parsat.runtime.parallel import MPI, collectively  # isort: skip (before h5py, whose MPI build it selects)
 
 import h5py
 import numpy as np

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from parsat.parallel import collectively  # isort: skip (before h5py, whose MPI build it selects)
+from parsat.runtime.parallel import collectively  # isort: skip (before h5py, whose MPI build it selects)
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from parsat.storage.reader import Frame, Record
 from parsat.storage.steps import StepLog
 
 if TYPE_CHECKING:
-    from parsat.space.grid import Grid
+    from parsat.mesh.grid import Grid
 
 _MOST_PENDING = 1024  # Rows held in memory.
 _INDEX_SHARE = 1 / 30  # Of the wall time. The index costs more as frames mount up, so it is refreshed less often.

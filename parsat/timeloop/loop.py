@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from parsat.errors import Collapse, ParsatError, SolverError, Stopped
-from parsat.parallel import MPI, collectively
+from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
 from parsat.timeloop.progress import Progress

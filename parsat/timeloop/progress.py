@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from parsat import launcher
+from parsat.runtime import launcher
 
 FIRST_LINE = 2.0  # Seconds. The gap between lines then doubles, up to the longest.
 LONGEST_GAP = 300.0

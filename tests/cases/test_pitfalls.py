@@ -8,7 +8,7 @@ from support.known import known, run_checked
 
 import parsat
 from parsat import Grid, InputError, Model, Simulation
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 ANY_RANKS = pytest.mark.parametrize("job", ["serial", pytest.param("parallel", marks=pytest.mark.mpi)])
 

@@ -5,7 +5,7 @@ import pytest
 
 from parsat import Model
 from parsat.cli.equation import bound, equation
-from parsat.model.evaluation import evaluate
+from parsat.formula.evaluation import evaluate
 
 
 def test_every_term_is_stated_in_the_users_names():

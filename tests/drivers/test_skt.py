@@ -5,7 +5,7 @@ import pytest
 from support.experiments import assert_bounds, drive, drive_in_parallel, names
 
 import parsat
-from parsat.model.evaluation import evaluate
+from parsat.formula.evaluation import evaluate
 
 # L1, L2 and max errors for k = 2 and 3.
 REFERENCE = {

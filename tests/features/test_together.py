@@ -9,7 +9,7 @@ from support.known import known, run_checked
 
 import parsat
 from parsat import Grid, Model, Simulation
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 CELLS = {1: [40], 2: [14, 11], 3: [9, 8, 6]}
 TERMS = {

@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 from parsat import InputError, Model
-from parsat.model.formula import evaluate
+from parsat.formula.evaluation import evaluate
 
 TWO = ["a", "b"]
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from parsat import Model
-from parsat.model import builder
-from parsat.model.formula import evaluate, parse_position
-from parsat.model.functions import FUNCTIONS
-from parsat.model.kernels import KERNELS
+from parsat.formula import builder
+from parsat.formula.evaluation import evaluate
+from parsat.formula.functions import FUNCTIONS
+from parsat.formula.kernels import KERNELS
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formulas.md").read_text(encoding="utf-8")
 
@@ -31,7 +31,7 @@ def test_the_code_runs():
 
 def test_the_examples_of_operators_have_their_values():
     for _, example, value, _ in table("operators"):
-        assert evaluate(parse_position(example, "f"), {}, x=2) == float(value)
+        assert evaluate(Model().of_position(example, "f"), {}, x=2) == float(value)
 
 
 def test_every_function_is_listed():
@@ -45,7 +45,7 @@ def test_every_kernel_is_its_formula():
     model = Model(parameters={"s": 0.7, "l": 0.4, "R": 1.1, "a": 3, "b": 2})
     for call, *formulas, _ in rows:
         for dimension, formula in enumerate(formulas, start=1):
-            difference = parse_position(f"{call} - ({formula.replace('the same', formulas[0])})", "f", model)
+            difference = model.of_position(f"{call} - ({formula.replace('the same', formulas[0])})", "f")
             assert abs(evaluate(difference, model.values, r=np.arange(1, 9) / 4, dimension=dimension)).max() < 1e-14
 
 

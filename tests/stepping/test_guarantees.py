@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support.plain import Family, random_state
 
 from parsat import Grid, Model, Simulation, SolverError
-from parsat.stepping import newton
+from parsat.solve import newton
 
 families = st.builds(
     Family,

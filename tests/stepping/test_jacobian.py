@@ -5,7 +5,7 @@ import pytest
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
-from parsat.space.exchange import largest
+from parsat.mesh.exchange import largest
 
 LOCAL = {"own": 0, "cross": 0}
 WALLS = {"x_min": {"density": {"a": 0.2, "b": 0.1}}, "x_max": {"outflux": {"a": "a * b", "b": "b - 0.1"}}}

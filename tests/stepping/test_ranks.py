@@ -5,7 +5,7 @@ import pytest
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 
 @pytest.mark.mpi

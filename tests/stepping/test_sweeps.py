@@ -5,8 +5,8 @@ import pytest
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
-from parsat.stepping import linear
-from parsat.stepping.sweeps import Sweeps
+from parsat.solve import linear
+from parsat.solve.sweeps import Sweeps
 
 GRIDS = {
     "a line": {"x": (-1, 1), "cells": 23},

@@ -5,7 +5,7 @@ import pytest
 from support.plain import Family
 
 from parsat import Grid, Model, Simulation
-from parsat.parallel import MPI, PETSc
+from parsat.runtime.parallel import MPI, PETSc
 from parsat.stepping import window
 
 

@@ -15,7 +15,7 @@ from support.relaxation import Relaxation, target
 from support.runs import assert_same_run, contents
 
 import parsat
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 from parsat.storage import fields, files
 
 WORLD = MPI.COMM_WORLD

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from parsat import Grid, timeloop
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 
 def target(shape, species=2):

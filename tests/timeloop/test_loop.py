@@ -16,7 +16,7 @@ from support.runs import assert_same_run, contents
 
 import parsat
 from parsat.errors import Collapse
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 from parsat.timeloop import progress
 from parsat.timeloop.settings import Settings
 

@@ -12,7 +12,7 @@ from support import launch
 from support.runs import assert_same_run
 
 import parsat
-from parsat.parallel import MPI
+from parsat.runtime.parallel import MPI
 
 SETUP = """
 from parsat import Grid, Model, Simulation

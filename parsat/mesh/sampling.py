@@ -1,0 +1,179 @@
+"""Puts fields and kernels on the grid. Nothing here communicates, and a value never depends on who asks for it."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+import sympy
+
+from parsat.errors import InputError
+from parsat.formula.evaluation import evaluate
+from parsat.formula.functions import noise
+from parsat.mesh.grid import Grid
+from parsat.mesh.quadrature import POINTS, Function, NotIntegrable, kernel_average, smooth_average
+from parsat.mesh.transfer import Box, check_cells, read_cells
+from parsat.model.entries import Cells, Entry
+
+__all__ = ["evaluate", "sample", "sample_kernel"]
+
+Values = Mapping[sympy.Symbol, float]
+_BLOCK = 2**16  # Cells that are worked on at once, which bounds the memory of temporaries.
+
+
+def sample(
+    entry: Entry,
+    grid: Grid,
+    box: Box,
+    values: Values,
+    *,
+    what: str,
+    time: float = 0.0,
+    average: bool = False,
+    inside: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return a field on the cells of `box`: at their centres, or as their averages. It is 0 where not `inside`."""
+    axes = grid.axes[::-1]
+    cells = [np.arange(*part.indices(axis.cells)) for part, axis in zip(box, axes, strict=True)]
+    centres = [axis.centres[part] for part, axis in zip(box, axes, strict=True)]
+    if isinstance(entry, np.ndarray):
+        entry = Cells(entry)
+    if isinstance(entry, Cells):
+        check_cells(entry, grid, what)
+    elif isinstance(entry, sympy.Expr):
+        _check_axes(entry, grid, what)
+    result = np.empty([len(indices) for indices in cells])
+    for block in _blocks(result.shape):
+        indices = [index[part] for index, part in zip(cells, block, strict=True)]
+        if isinstance(entry, Cells):
+            result[block] = read_cells(entry, grid, tuple(slice(int(i[0]), int(i[-1]) + 1) for i in indices))
+            continue
+        formula, draws = _draw_noise(entry, grid, indices, values)
+        function = _function(formula, grid, {**values, **draws}, what, time)
+        points = np.ix_(*(centre[part] for centre, part in zip(centres, block, strict=True)))
+        with np.errstate(all="ignore"):
+            result[block] = smooth_average(function, points, _spacing(grid)) if average else function(points)
+    if inside is not None:
+        result[~inside] = 0
+    _check_finite(result, grid, centres, what, f", t = {time:g}" if time else "")
+    return result
+
+
+def sample_kernel(
+    entry: Entry, grid: Grid, offsets: Sequence[np.ndarray], values: Values, *, what: str, average: bool = False
+) -> np.ndarray:
+    """Return a kernel on the tensor product of cell `offsets`, one array for each axis in array order.
+
+    The values are averages over cells if that is asked for, or if the kernel has no value at the origin.
+    """
+    if isinstance(entry, sympy.Expr):
+        _check_axes(entry, grid, what)
+    function, spacing = _function(entry, grid, values, what, 0.0), _spacing(grid)
+    centres = [np.asarray(offset) * step for offset, step in zip(offsets, spacing, strict=True)]
+    result = np.empty([len(centre) for centre in centres])
+    with np.errstate(all="ignore"):
+        singular = not np.isfinite(function([np.zeros(1)] * grid.dimension)).all()
+        for block in _blocks(result.shape):
+            points = np.ix_(*(centre[part] for centre, part in zip(centres, block, strict=True)))
+            if not (singular or average):
+                result[block] = function(points)
+                continue
+            flat = np.reshape(np.broadcast_arrays(*points), (grid.dimension, -1))
+            try:
+                means = kernel_average(function, flat, spacing, POINTS if average else 1)
+            except NotIntegrable:
+                raise InputError(
+                    f"{what} is not integrable at the origin in {grid.dimension}D, where a kernel must grow more "
+                    f"slowly than r**-{grid.dimension}. Soften it, such as with sqrt(r**2 + a**2) for r."
+                ) from None
+            result[block] = means.reshape(result[block].shape)
+    _check_finite(result, grid, centres, what, "")
+    return result
+
+
+def _spacing(grid: Grid) -> np.ndarray:
+    return np.array([axis.spacing for axis in reversed(grid.axes)])
+
+
+def _blocks(shape: tuple[int, ...]) -> Iterator[Box]:
+    """Cut an array into blocks of whole rows, as far as they fit."""
+    sizes = [max(1, _BLOCK // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
+    cuts = ([slice(i, i + size) for i in range(0, count, size)] for count, size in zip(shape, sizes, strict=True))
+    return product(*cuts)
+
+
+def _function(entry: Entry, grid: Grid, values: Mapping, what: str, time: float) -> Function:
+    """Return a formula or a user's function as a function of coordinates in array order."""
+    names = [axis.name for axis in reversed(grid.axes)]
+    if isinstance(entry, sympy.Expr):
+        return lambda points: evaluate(
+            entry, values, t=time, dimension=grid.dimension, **dict(zip(names, points, strict=True))
+        )
+    assert callable(entry)
+    return lambda points: _call(entry, points, f"{what}, a function of ({', '.join(reversed(names))}),")
+
+
+def _call(function: Callable[..., np.ndarray], points: Sequence[np.ndarray], what: str) -> np.ndarray:
+    arrays = [np.array(array) for array in np.broadcast_arrays(*reversed(points))]
+    try:
+        result = np.asarray(function(*arrays))
+    except Exception as error:
+        raise InputError(
+            f"{what} raised {type(error).__name__}: {error}. It must take one NumPy array for each axis."
+        ) from error
+    if result.dtype.kind not in "biuf" or result.shape not in ((), arrays[0].shape):
+        raise InputError(
+            f"{what} returned {result.dtype} of shape {result.shape} for coordinates of shape {arrays[0].shape}. "
+            "It must return one real number for each point, since it is called on parts of the grid."
+        )
+    return np.broadcast_to(result.astype(float), arrays[0].shape)
+
+
+@lru_cache(maxsize=256)
+def _contents(expr: sympy.Expr) -> tuple[frozenset[str], frozenset[sympy.Expr]]:
+    return frozenset(symbol.name for symbol in expr.free_symbols), frozenset(expr.atoms(noise))
+
+
+def _check_axes(expr: sympy.Expr, grid: Grid, what: str) -> None:
+    for name in "xyz"[grid.dimension :]:
+        if name in _contents(expr)[0]:
+            raise InputError(
+                f"{what} uses {name}, but the grid is {grid.dimension}D. Add that axis to the grid, or leave it out."
+            )
+
+
+def _draw_noise(
+    entry: Entry, grid: Grid, indices: Sequence[np.ndarray], values: Values
+) -> tuple[Entry, dict[sympy.Symbol, np.ndarray]]:
+    """Replace each noise(seed) with a symbol, and return those symbols' values on the cells."""
+    if not isinstance(entry, sympy.Expr) or not _contents(entry)[1]:
+        return entry, {}
+    cells = np.ravel_multi_index(np.ix_(*indices), grid.shape).astype(np.uint64)
+    symbols, draws = {}, {}
+    for i, call in enumerate(_contents(entry)[1]):
+        seed = float(evaluate(call.args[0], values))
+        symbols[call] = sympy.Symbol(f"noise{i}", real=True)
+        # The cell's number is a counter for SplitMix64 (Steele, Lea and Flood, 2014), so no state is shared.
+        stream = _mix(np.array([int(seed) % 2**64], dtype=np.uint64))
+        bits = _mix(stream + (cells + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
+        draws[symbols[call]] = ((bits >> np.uint64(12)) + 0.5) / 2.0**51 - 1
+    return entry.xreplace(symbols), draws
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _check_finite(result: np.ndarray, grid: Grid, centres: Sequence[np.ndarray], what: str, when: str) -> None:
+    finite = np.isfinite(result)
+    if not finite.all():
+        index = np.unravel_index(finite.argmin(), result.shape)
+        point = [centre[i] for centre, i in zip(centres, index, strict=True)][::-1]
+        place = ", ".join(f"{axis.name} = {value:.6g}" for axis, value in zip(grid.axes, point, strict=True))
+        raise InputError(
+            f"{what} is {result[index]} at {place}{when}. It must be finite in every cell: look for a division by 0, "
+            "or a root or logarithm of a negative number, and guard it with max or where."
+        )

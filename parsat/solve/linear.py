@@ -1,0 +1,169 @@
+"""The Krylov solver of Newton's updates, and the choice of its preconditioner.
+
+ILU suits transport and short steps, multigrid suits diffusion, and a direct solve is the last resort. The choice
+follows the iteration counts, which are the same on every rank. Where blocks are thick, ILU is done by `Sweeps`: PETSc's
+solver then hands on the right-hand side untouched, since one written in Python crashes if it is alive at exit.
+"""
+
+import math
+from typing import Any
+
+from parsat.mesh.blocks import shape_of
+from parsat.runtime.parallel import PETSc
+from parsat.runtime.timing import Clock
+from parsat.solve.hierarchy import Level
+from parsat.solve.sweeps import Sweeps
+
+# The cost of a set-up and of an iteration, measured in iterations with ILU.
+_COSTS = {"sweeps": (0.5, 0.5), "ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
+_TYPICAL = {"sweeps": 1, "ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
+_MOST_ITERATIONS = 100
+_MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
+_LARGE = 200_000  # Rows on a rank from which memory counts for more than the last bit of speed.
+_LARGEST_NODE = 5  # The most unknowns of one cell that PETSc relaxes together.
+_DIGITS = 3  # Counts are compared at this reduction of the residual.
+_THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
+_THICK = 24  # From this side on, sweeps are so much cheaper that overlap would not pay.
+_WORTH_COMPILING = 2000  # Cells on a rank.
+
+
+class Experience:
+    """What each preconditioner has cost of late. It outlives the solver of any one window."""
+
+    def __init__(self) -> None:
+        self.method = "sweeps"
+        self._costs = {name: self._cost(name, count) for name, count in _TYPICAL.items()}
+
+    def note(self, iterations: float, failed: bool) -> None:
+        cost = self._cost(self.method, 2 * _MOST_ITERATIONS if failed else iterations)
+        for name, count in _TYPICAL.items():
+            if name == self.method:
+                self._costs[name] += (cost - self._costs[name]) * (1.0 if failed else 0.3)
+            else:  # The problem changes, so the others get another chance in time.
+                self._costs[name] += (self._cost(name, count) - self._costs[name]) * 0.003
+
+    def choose(self, surcharges: dict[str, float]) -> str:
+        """Return the next method, from those in `surcharges`, which holds what each costs extra."""
+        totals = {name: self._costs[name] + extra for name, extra in surcharges.items()}
+        best = min(totals, key=totals.__getitem__)
+        if totals[best] < 0.8 * totals.get(self.method, math.inf):
+            self.method = best
+        return self.method
+
+    @staticmethod
+    def _cost(name: str, iterations: float) -> float:
+        return _COSTS[name][0] + _COSTS[name][1] * iterations
+
+
+class LinearSolver:
+    """Configures `ksp` for the matrix of `level`. All methods are collective."""
+
+    def __init__(self, ksp: Any, level: Level, experience: Experience, clock: Clock) -> None:
+        self.ksp, self._level, self._experience, self._clock = ksp, level, experience, clock
+        options = PETSc.Options()
+        self._chosen_by_user, self._fixed_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
+        self._krylov = "bcgs" if _is_large(level) else "fbcgs"  # The flexible form is quicker, but takes more memory.
+        # Every rank factorises the whole matrix, at a cost for each row that grows with the grid's cross-section.
+        rows, section = level.matrix.mat.getSize()[0], math.prod(sorted(shape_of(level.blocks.whole))[:-1])
+        self._surcharges = {"ilu": 0.0, "multigrid": 0.0}
+        if rows * math.sqrt(section) <= _MOST_DIRECT:
+            self._surcharges["direct"] = 0.3 * section * ksp.comm.size
+        sides = [min(shape_of(tuple(parts))) for parts in level.blocks.cuts]
+        steered = any(name.startswith(("ksp_", "pc_", "sub_", "snes_type", "snes_mf")) for name in options.getAll())
+        self._can_sweep = min(sides) >= _THICK and math.prod(sides) >= _WORTH_COMPILING and not steered
+        self._sweeps: Sweeps | None = None
+        self.assembled = True  # Whether the matrix is the whole operator, which sweeps need.
+        self._method = ""
+        self._tolerance = 1e-3
+        ksp.setTolerances(rtol=self._tolerance, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
+        self.prepare()
+
+    def prepare(self) -> bool:
+        """Switch to the best method, and return whether it is another, for which the matrix must be filled."""
+        choices = dict(self._surcharges)
+        if self._can_sweep and self.assembled:
+            choices["sweeps"] = choices.pop("ilu")
+        method = "ilu" if self._chosen_by_user else self._experience.choose(choices)
+        if method == self._method:
+            return False
+        if "sweeps" in (method, self._method) or not self._method:
+            self.destroy()
+            self.ksp.setType("preonly" if method == "sweeps" else self._krylov)
+            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
+        self._method, pc = method, PETSc.PC().create(self.ksp.comm)
+        pc.setOperators(self._level.matrix.mat)
+        self.ksp.setPC(pc)
+        self._level.drop_coarser()
+        if method == "sweeps":
+            pc.setType("none")
+            self._sweeps = Sweeps(self._level.comm, self._level.matrix)
+        elif method == "multigrid":
+            self._multigrid(pc)
+        elif method == "direct":
+            _direct(pc)
+        else:
+            _relax(pc, self._level, lean=_is_large(self._level))
+        pc.setFromOptions()  # Last, so that the command line wins.
+        pc.destroy()
+        return True
+
+    def aim(self, reduction: float) -> None:
+        if not self._fixed_tolerance:
+            self._tolerance = reduction
+            self.ksp.setTolerances(rtol=reduction)
+
+    def complete(self, update: Any) -> bool:
+        """Finish the solve that `ksp` has made into `update`, take note of it, and return whether it converged."""
+        if self._sweeps:
+            iterations, solved = self._sweeps.solve(update, self._tolerance, _MOST_ITERATIONS)
+        else:
+            iterations, solved = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() >= 0
+        self._clock.counts["krylov"] += iterations
+        digits = -math.log10(self._tolerance)
+        if self._method == self._experience.method and (digits >= 2 or not solved):
+            self._experience.note(iterations * _DIGITS / digits, not solved)
+        return solved
+
+    def destroy(self) -> None:
+        if self._sweeps:
+            self._sweeps.destroy()
+            self._sweeps = None
+
+    def _multigrid(self, pc: Any) -> None:
+        """Each level starts from the solution of the one below, and takes one sweep."""
+        self._level.coarsen()
+        levels = self._level.chain()
+        if len(levels) == 1:
+            return _direct(pc)
+        pc.setType("mg")
+        pc.setMGLevels(len(levels))
+        pc.setMGType(PETSc.PC.MGType.KASKADE)
+        pc.setUseAmat(False)
+        for index, level in enumerate(levels):
+            smoother = pc.getMGSmoother(index)
+            smoother.setOperators(level.matrix.mat)
+            if index == 0:
+                _direct(smoother.getPC())
+                continue
+            pc.setMGInterpolation(index, level.interpolation)
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1)
+            # Gauss-Seidel can diverge on the coarse levels of a system, where transport outweighs diffusion.
+            _relax(smoother.getPC(), level, lean=level is self._level or _is_large(level))
+        return None
+
+
+def _is_large(level: Level) -> bool:
+    return bool(level.matrix.mat.getSize()[0] > _LARGE * level.matrix.mat.comm.size)
+
+
+def _relax(pc: Any, level: Level, lean: bool) -> None:
+    """Use ILU or, if `lean`, Gauss-Seidel by cells, which needs no set-up and stores no factors."""
+    blocks, rows = level.blocks, level.matrix.mat.getSize()[0]
+    sides = [min(shape_of(tuple(parts))) for parts in blocks.cuts if len(parts) > 2]
+    by_cells = rows <= _LARGEST_NODE * math.prod(shape_of(blocks.whole))
+    pc.setType("asm" if min(sides, default=_THIN) < _THIN else "sor" if lean and by_cells else "bjacobi")
+
+
+def _direct(pc: Any) -> None:
+    pc.setType("redundant" if pc.comm.size > 1 else "lu")

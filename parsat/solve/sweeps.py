@@ -1,0 +1,251 @@
+"""BiCGStab with an incomplete factorisation by cells, applied together with the matrix (Eisenstat's trick).
+
+Write this rank's rows as L + D + U + F: the couplings to earlier cells of its block, within a cell, to later cells,
+and across the block's faces. With pivots P for which (P + L) P^-1 (P + U) has the diagonal D, and a bar for a product
+with P^-1 on the right, the system solved has the matrix (1 + L-bar)^-1 A-bar (1 + U-bar)^-1. A product with it takes
+one sweep back and one forth, and reads each coupling once. PETSc's ILU takes several times as long on the same stencil.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parsat.mesh.exchange import total
+from parsat.runtime.compiled import inlined, kernel, scratch
+from parsat.runtime.parallel import PETSc
+from parsat.solve.matrix import StencilMatrix
+
+Array = np.ndarray
+
+
+class Sweeps:
+    """Solves with `matrix`, whose blocks must be at least 3 cells thick. All methods are collective."""
+
+    def __init__(self, comm: Any, matrix: StencilMatrix) -> None:
+        self._comm, self._matrix, blocks, size = comm, matrix, matrix.blocks, matrix.unknowns
+        self._layout = ((0,) * size, tuple(math.prod(blocks.shape[axis + 1 :]) for axis in range(len(blocks.shape))))
+        self._near, self._rows, columns, self._far_places = matrix.split_at_faces()
+        self._filling = -1
+        self._senders = np.unique(self._rows)
+        self._lower = np.zeros(blocks.count * len(blocks.shape) * size**2)
+        self._upper = np.zeros(blocks.count * (len(blocks.shape) + 1) * size**2)  # Then 2 - D-bar.
+        self._inverses = np.empty(blocks.count * size**2)
+        self._received = PETSc.Vec().createSeq(len(columns) * size, comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createBlock(size, columns.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        template = matrix.mat.createVecRight()
+        self._scatter = PETSc.Scatter().create(template, wanted, self._received, None)
+        for item in (wanted, template):
+            item.destroy()
+
+    def _refresh(self) -> None:
+        matrix = self._matrix
+        self._filling = matrix.fillings
+        _factorise(*self._layout, matrix.values, matrix.starts, self._near, self._lower, self._upper, self._inverses)
+        self._far = matrix.values[self._far_places].ravel()
+
+    def solve(self, vector: Any, reduction: float, most: int) -> tuple[int, bool]:
+        """Replace a right-hand side with the solution. Return the iterations, and whether they met the `reduction`."""
+        if self._filling != self._matrix.fillings:
+            self._refresh()
+        residual = vector.getArray().copy()
+        solution, swept = np.zeros_like(residual), np.zeros_like(residual)
+        with np.errstate(all="ignore"):  # A breakdown shows as NaN, on every rank.
+            first = total(self._comm, _forward(*self._layout, self._lower, residual, swept, solution))[1]
+            iterations, left = self._iterate(vector, residual, solution, swept, first, reduction**2 * first, most)
+        _backward(*self._layout, self._upper, solution, swept, residual)
+        result, every = vector.getArray(), np.arange(self._matrix.blocks.count)
+        result.fill(0)
+        if left <= first < math.inf:
+            _add_products(self._layout[0], self._inverses, every, swept, every, result, every)
+        return iterations, bool(left <= reduction**2 * first < math.inf)
+
+    def destroy(self) -> None:
+        self._scatter.destroy()
+        self._received.destroy()
+
+    def _iterate(
+        self, spare: Any, residual: Array, solution: Array, swept: Array, left: Any, aim: float, most: int
+    ) -> tuple[int, float]:
+        """Return the iterations and the square of the residual's norm, which `left` is at the start."""
+        shadow, direction, image, second = residual.copy(), residual.copy(), *np.empty((2, len(residual)))
+        iterations, rho = 0, left
+        while aim < left < math.inf and iterations < most:
+            iterations += 1
+            alpha = rho / self._product(direction, image, shadow, swept, spare)[0]
+            left, _ = total(self._comm, _advance(solution, residual, alpha, direction, image, shadow))
+            if not left > aim:
+                break
+            omega = np.divide(*self._product(residual, second, residual, swept, spare))
+            before, (left, rho) = rho, total(self._comm, _advance(solution, residual, omega, residual, second, shadow))
+            _turn(direction, residual, image, rho / before * alpha / omega, omega)
+        return iterations, left
+
+    def _product(self, vector: Array, out: Array, other: Array, swept: Array, spare: Any) -> Array:
+        """Multiply, and return the result's dot products with `other` and with itself."""
+        unknowns, senders = self._layout[0], self._senders
+        _backward(*self._layout, self._upper, vector, swept, out)
+        if len(senders):  # On every rank or on none.
+            sent, each = spare.getArray(), np.arange(len(self._rows))
+            sent.reshape(-1, len(unknowns))[senders] = 0
+            _add_products(unknowns, self._inverses, senders, swept, senders, sent, senders)
+            self._scatter.scatter(spare, self._received)
+            _add_products(unknowns, self._far, each, self._received.getArray(), each, out, self._rows)
+        return total(self._comm, _forward(*self._layout, self._lower, out, swept, other))
+
+
+# The arrays are flat and their indices unsigned, and the tuples' lengths are known to the compiler, so that the loops
+# over a cell's unknowns and neighbours unroll into plain arithmetic.
+
+
+@kernel
+def _factorise(
+    unknowns: tuple, strides: tuple, values: Array, starts: Array, near: Array, lower: Array, upper: Array,
+    inverses: Array,
+) -> None:  # fmt: skip
+    size, axes, at = len(unknowns), len(strides), np.uint64
+    area = size * size
+    pivot, left, right, product = scratch(unknowns), scratch(unknowns), scratch(unknowns), scratch(unknowns)
+    for c in range(len(near)):
+        _read(size, values, starts, near, c, 0, pivot)
+        for axis in range(axes):
+            if near[c, 1 + 2 * axis] >= 0:
+                earlier = c - strides[axis]
+                _read(size, values, starts, near, c, 1 + 2 * axis, left)
+                for k in range(area):
+                    right[k] = inverses[at(earlier * area + k)]
+                _multiply(size, left, right, product)
+                _read(size, values, starts, near, earlier, 2 + 2 * axis, right)
+                _multiply(size, product, right, left)
+                for k in range(area):
+                    lower[at((c * axes + axis) * area + k)] = product[k]
+                    pivot[k] -= left[k]
+        _invert(size, pivot)
+        _read(size, values, starts, near, c, 0, left)
+        _multiply(size, left, pivot, product)
+        for k in range(area):
+            inverses[at(c * area + k)] = pivot[k]
+            upper[at((c * (axes + 1) + axes) * area + k)] = 2 * (k % (size + 1) == 0) - product[k]
+        for axis in range(axes):
+            if near[c, 1 + 2 * axis] >= 0:
+                earlier = c - strides[axis]
+                _read(size, values, starts, near, earlier, 2 + 2 * axis, left)
+                _multiply(size, left, pivot, product)
+                for k in range(area):
+                    upper[at((earlier * (axes + 1) + axis) * area + k)] = product[k]
+
+
+@inlined
+def _read(size: int, values: Array, starts: Array, near: Array, cell: int, neighbour: int, out: Any) -> None:
+    at = np.uint64
+    first = starts[0, at(cell)]
+    corner, length = (first * size + near[at(cell), at(neighbour)]) * size, (starts[0, at(cell + 1)] - first) * size
+    for p in range(size):
+        for q in range(size):
+            out[p * size + q] = values[at(corner + p * length + q)]
+
+
+@inlined
+def _multiply(size: int, left: Any, right: Any, out: Any) -> None:
+    for p in range(size):
+        for q in range(size):
+            value = left[p * size] * right[q]
+            for k in range(1, size):
+                value += left[p * size + k] * right[k * size + q]
+            out[p * size + q] = value
+
+
+@inlined
+def _invert(size: int, block: Any) -> None:
+    """Gauss and Jordan, in place."""
+    for k in range(size):
+        reciprocal, block[k * size + k] = 1 / block[k * size + k], 1.0
+        for q in range(size):
+            block[k * size + q] *= reciprocal
+        for p in range(size):
+            if p != k:
+                factor, block[p * size + k] = block[p * size + k], 0.0
+                for q in range(size):
+                    block[p * size + q] -= factor * block[k * size + q]
+
+
+@kernel
+def _backward(unknowns: tuple, strides: tuple, upper: Array, vector: Array, swept: Array, out: Array) -> None:
+    """Set swept = (1 + U-bar)^-1 vector and out = vector + (D-bar - 2) swept."""
+    size, axes, at = len(unknowns), len(strides), np.uint64
+    last, cell, before = len(vector) // size - 1, scratch(unknowns), scratch(unknowns)
+    for p in range(size):
+        cell[p] = 0.0
+    for c in range(last, -1, -1):
+        for p in range(size):
+            before[p], cell[p] = cell[p], vector[at(c * size + p)]
+        for axis in range(axes - 1):
+            _subtract(size, upper, c * (axes + 1) + axis, swept, min(c + strides[axis], last), cell)
+        _subtract(size, upper, c * (axes + 1) + axes - 1, before, 0, cell)
+        for p in range(size):
+            swept[at(c * size + p)], before[p] = cell[p], vector[at(c * size + p)]
+        _subtract(size, upper, c * (axes + 1) + axes, cell, 0, before)
+        for p in range(size):
+            out[at(c * size + p)] = before[p]
+
+
+@kernel
+def _forward(unknowns: tuple, strides: tuple, lower: Array, out: Array, swept: Array, other: Array) -> tuple:
+    """Set out = swept + (1 + L-bar)^-1 out, spoiling `swept`. Return the dot products with `other` and itself."""
+    size, axes, at = len(unknowns), len(strides), np.uint64
+    mixed, square, cell, before = 0.0, 0.0, scratch(unknowns), scratch(unknowns)
+    for p in range(size):
+        cell[p] = 0.0
+    for c in range(len(out) // size):
+        for p in range(size):
+            before[p], cell[p] = cell[p], out[at(c * size + p)]
+        for axis in range(axes - 1):
+            _subtract(size, lower, c * axes + axis, swept, max(c - strides[axis], 0), cell)
+        _subtract(size, lower, c * axes + axes - 1, before, 0, cell)
+        for p in range(size):
+            i = at(c * size + p)
+            result = cell[p] + swept[i]
+            swept[i], out[i] = cell[p], result
+            mixed += result * other[i]
+            square += result * result
+    return mixed, square
+
+
+@inlined
+def _subtract(size: int, blocks: Array, block: int, vector: Any, cell: int, out: Any) -> None:
+    at = np.uint64
+    for p in range(size):
+        row = (block * size + p) * size
+        value = blocks[at(row)] * vector[at(cell * size)]
+        for q in range(1, size):
+            value += blocks[at(row + q)] * vector[at(cell * size + q)]
+        out[p] -= value
+
+
+@kernel
+def _add_products(
+    unknowns: tuple, blocks: Array, which: Array, vector: Array, columns: Array, out: Array, rows: Array
+) -> None:
+    size, at = len(unknowns), np.uint64
+    for k in range(len(rows)):
+        for p in range(size):
+            for q in range(size):
+                entry = blocks[at((which[k] * size + p) * size + q)]
+                out[at(rows[k] * size + p)] += entry * vector[at(columns[k] * size + q)]
+
+
+@kernel
+def _advance(solution: Array, residual: Array, length: float, direction: Array, image: Array, shadow: Array) -> tuple:
+    square = mixed = 0.0
+    for i in range(len(solution)):
+        solution[i] += length * direction[i]
+        residual[i] = value = residual[i] - length * image[i]
+        square += value * value
+        mixed += value * shadow[i]
+    return square, mixed
+
+
+@kernel
+def _turn(direction: Array, residual: Array, image: Array, beta: float, omega: float) -> None:
+    for i in range(len(direction)):
+        direction[i] = residual[i] + beta * (direction[i] - omega * image[i])

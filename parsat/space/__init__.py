@@ -1,1 +1,0 @@
-"""The grid, sampling, fluxes and their Jacobian, and the convolution."""

@@ -1,0 +1,1 @@
+"""The paper's flux, residual and Jacobian, built from the terms."""

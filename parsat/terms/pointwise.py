@@ -1,0 +1,95 @@
+"""Formulas of the densities, compiled to one loop over cells. Parameters are arguments, so a new value is free."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy
+from sympy.printing.pycode import PythonCodePrinter
+
+from parsat.formula.evaluation import derivative
+from parsat.formula.functions import SIGMA, R, T, X, Y, Z
+from parsat.runtime.compiled import from_source
+
+_NOWHERE = np.zeros((0, 0))
+
+
+def slope(formula: sympy.Expr, species: sympy.Symbol) -> sympy.Expr:
+    """Return the derivative with respect to one species, which also changes sigma."""
+    return derivative(formula, species) + derivative(formula, SIGMA)
+
+
+class Pointwise:
+    """Evaluates `formulas` of `species`, sigma, position and time on arrays of shape (species, cell).
+
+    The densities are raised to `floor` and scaled down to a total of `top`, where a formula may be singular.
+    """
+
+    def __init__(
+        self,
+        formulas: Sequence[sympy.Expr],
+        species: Sequence[sympy.Symbol],
+        values: Mapping[sympy.Symbol, float],
+        top: float = math.inf,
+    ) -> None:
+        self._formulas = tuple(map(sympy.sympify, formulas))
+        self._species, self._top = tuple(species), top
+        used = set().union(*(formula.free_symbols for formula in self._formulas))
+        self._parameters = tuple(sorted(used & set(values), key=str))
+        self._numbers = np.array([values[symbol] for symbol in self._parameters], dtype=float)
+        self._loop = None
+
+    def __call__(
+        self,
+        density: np.ndarray,
+        floor: np.ndarray,
+        out: np.ndarray | None = None,
+        position: np.ndarray = _NOWHERE,
+        time: float = 0.0,
+    ) -> np.ndarray:
+        """Return the values, of shape (formula, cell). `position` has the shape (axis, cell), x first."""
+        if self._loop is None:
+            text = _source(self._formulas, self._species, self._parameters, math.isfinite(self._top), len(position))
+            self._loop = from_source(text, "formulas")
+        out = np.empty((len(self._formulas), density.shape[1])) if out is None else out
+        self._loop(density, floor, self._top, self._numbers, position, float(time), out)
+        return out
+
+
+class _Printer(PythonCodePrinter):
+    def _print_Integer(self, number: sympy.Integer) -> str:
+        return str(number) if abs(number) < 2**20 else self._print_Float(number)
+
+    def _print_Float(self, number: sympy.Number) -> str:
+        value = float(number)
+        return repr(value) if math.isfinite(value) else f"({math.copysign(1, value)} * math.inf)"
+
+    _print_Rational = _print_Half = _print_Float
+
+
+@lru_cache(maxsize=256)
+def _source(
+    formulas: tuple[sympy.Expr, ...],
+    species: tuple[sympy.Symbol, ...],
+    parameters: tuple[sympy.Symbol, ...],
+    capped: bool,
+    dimension: int,
+) -> str:
+    body = [f"{symbol} = max(density[{p}, i], floor[{p}])" for p, symbol in enumerate(species)]
+    body.append(f"{SIGMA} = {' + '.join(map(str, species))}")
+    if capped:
+        body.append(f"shrink = min(1.0, top / {SIGMA})")
+        body += [f"{symbol} *= shrink" for symbol in (*species, SIGMA)]
+    axes = (X, Y, Z)[:dimension]
+    body += [f"{axis} = position[{a}, i]" for a, axis in enumerate(axes)]
+    if any(formula.has(R) for formula in formulas):
+        body.append(f"{R} = math.sqrt({' + '.join(f'{axis}**2' for axis in axes)})")
+    printer = _Printer({"order": "none"})
+    shared, results = sympy.cse(formulas, sympy.numbered_symbols("c", real=True), order="none")
+    body += [f"{name} = {printer.doprint(value)}" for name, value in shared]
+    body += [f"out[{k}, i] = {printer.doprint(result)}" for k, result in enumerate(results)]
+    lines = [f"{symbol} = numbers[{k}]" for k, symbol in enumerate(parameters)]
+    lines += ["for i in range(out.shape[1]):", *("    " + line for line in body)]
+    head = f"import math\n\n\ndef formulas(density, floor, top, numbers, position, {T}, out):\n"
+    return head + "".join(f"    {line}\n" for line in lines)
