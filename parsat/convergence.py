@@ -35,7 +35,7 @@ class Convergence:
 
         The solution is sampled as the initial data were, at cell centres or as averages.
         """
-        grid, evolution = simulation.grid, simulation._evolution
+        grid, evolution = simulation.grid, simulation.evolution
         entries = simulation.model.per_species(self._exact, "exact", time=True, arrays=True)
         exact = evolution.terms.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
         error = np.abs(evolution.density().reshape(exact.shape) - exact)

@@ -1,8 +1,7 @@
 """A model, a grid and a state, and the ways to move that state on."""
 
 import math
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,12 @@ from parsat.stepping.evolution import Evolution
 from parsat.stepping.schemes import ORDERS
 from parsat.system.initial import initial_density
 from parsat.system.terms import Terms
-from parsat.timeloop import loop
+from parsat.timeloop.runnable import Runnable
 
 _SAMPLINGS = ("centre", "average")
 
 
-class Simulation:
+class Simulation(Runnable):
     """The state of a model on a grid. Creating one, and every method, is collective and the same on all ranks.
 
     Args:
@@ -73,7 +72,7 @@ class Simulation:
             "walls": description(walls or None),
             "time": start,
         }
-        self._evolution = Evolution(terms, scheme, initial_density(terms, initial, start), start)
+        self.evolution = Evolution(terms, scheme, initial_density(terms, initial, start), start)
 
     def __repr__(self) -> str:
         species = ", ".join(self.model.species)
@@ -81,85 +80,34 @@ class Simulation:
 
     @property
     def time(self) -> float:
-        return self._evolution.time
-
-    def run(
-        self,
-        until: float,
-        dt: float | None = None,
-        output: str | os.PathLike[str] | None = None,
-        every: float | None = None,
-        tolerance: float | None = None,
-        resume: bool = False,
-        overwrite: bool = False,
-        wall_time: float | str | None = None,
-        callback: Callable[["Simulation"], object] | None = None,
-        *,
-        checkpoint_every: float | str = 600,
-        quiet: bool = False,
-    ) -> None:
-        """Move on to the time `until`.
-
-        Args:
-            until: The final time.
-            dt: The longest step. Without it, steps are chosen by error control.
-            output: A folder for the frames and diagnostics.
-            every: The time between frames. There is always one at the start and one at `until`.
-            tolerance: The local error of a chosen step, in relative L1.
-            resume: Go on from what `output` holds, if anything.
-            overwrite: Replace the run in `output`.
-            wall_time: Store the state and stop, with exit status 75, within this many seconds or "HH:MM:SS".
-            callback: Called on every rank after each step, with this simulation.
-            checkpoint_every: The most wall-clock time that a killed run can lose.
-            quiet: Print no progress and no closing report.
-        """
-        loop.run(
-            self, until, dt, output, every, tolerance, resume, overwrite, wall_time, callback,
-            checkpoint_every=checkpoint_every, quiet=quiet,
-        )  # fmt: skip
-
-    def steady_state(
-        self,
-        until: float | None = None,
-        threshold: float | None = None,
-        tolerance: float | None = None,
-        output: str | os.PathLike[str] | None = None,
-        every: float | None = None,
-        **others: Any,
-    ) -> None:
-        """Follow the flow with error-controlled steps until the state stops changing.
-
-        It has stopped when running as long again would change it by less than `threshold`. If that has not happened by
-        the time `until`, or within `max_steps` steps, this raises SolverError. The other arguments are those of `run`.
-        """
-        loop.steady_state(self, until, threshold, tolerance, output, every, **others)
+        return self.evolution.time
 
     def step(self, dt: float) -> None:
         """Take one step of the scheme."""
         length = parse_number(dt, "dt")
         if not (length > 0 and math.isfinite(self.time + length)):
             raise InputError(f"dt = {shown(dt)} must be positive, such as 0.01.")
-        self._evolution.step_to(self.time + length)
+        self.evolution.step_to(self.time + length)
 
     def energy(self) -> float:
         """Return the discrete energy."""
-        return float(self._evolution.row["energy"])
+        return float(self.evolution.row["energy"])
 
     def mass(self) -> np.ndarray:
         """Return the mass of each species."""
-        return self._evolution.row["mass"].copy()
+        return self.evolution.row["mass"].copy()
 
     def gather(self) -> np.ndarray:
         """Return the whole state on every rank, with the shape (species, [z,] [y,] x). For small grids."""
-        return self._gathered(self._evolution.density())
+        return self._gathered(self.evolution.density())
 
     def gather_xi(self) -> np.ndarray:
         """Return xi, the variation of the energy, as `gather` returns the state."""
-        return self._gathered(self._evolution.variation())
+        return self._gathered(self.evolution.variation())
 
     def guarantees(self) -> dict[str, str | None]:
         """Return each guarantee, with None if it holds for this model and scheme, or else with the reason why not."""
-        return dict(self._evolution.guarantees)
+        return dict(self.evolution.guarantees)
 
     def describe(self) -> dict[str, Any]:
         """Return the model, the grid and the settings in a form that JSON can hold."""

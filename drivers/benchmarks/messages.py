@@ -39,7 +39,7 @@ class CountingComm(MPI.Intracomm):
 
 
 def tally(simulation: object) -> np.ndarray:
-    library, counts = ctypes.CDLL(PETSc.__file__), simulation._evolution.counts
+    library, counts = ctypes.CDLL(PETSc.__file__), simulation.evolution.counts
 
     def petsc(*names: str) -> float:
         return sum(ctypes.c_double.in_dll(library, f"petsc_{name}").value for name in names)
@@ -60,7 +60,7 @@ if __name__ == "__main__":
     before = tally(simulation)
     seconds = problems.cpu_seconds(lambda: simulation.run((2 + options.steps) * dt, dt, quiet=True))
     counts = exchange.largest(WORLD, tally(simulation) - before) / options.steps
-    window = math.prod(part.stop - part.start for part in simulation._evolution._work.system.blocks.whole)
+    window = math.prod(part.stop - part.start for part in simulation.evolution._work.system.blocks.whole)
     say(
         WORLD,
         "{} ranks, {} cells in the window, energy {:.10f}. Per step: {:.1f} Newton, {:.1f} Krylov, "

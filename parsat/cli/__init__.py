@@ -20,9 +20,7 @@ def main() -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch log may be ASCII, and a name need not be.
     arguments = sys.argv[1:]
     if launcher.tasks()[0] > 1 and arguments and arguments[0] in SOLVING:
-        import_module(
-            "parsat.runtime.parallel"
-        )  # First, so that a wrong flag gets one message, not one per rank.
+        import_module("parsat.runtime.parallel")  # First, so that a wrong flag gets one message, not one per rank.
     try:
         status = execute(arguments)
         sys.stdout.flush()

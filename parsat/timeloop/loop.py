@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -17,47 +17,20 @@ from parsat.timeloop.report import Account
 from parsat.timeloop.settings import Settings
 from parsat.timeloop.stopping import Cause
 
+if TYPE_CHECKING:
+    from parsat.timeloop.runnable import Runnable
+
 stopping.listen_early()
 
 
-def run(
-    simulation: Any,
-    until: float,
-    dt: float | None = None,
-    output: Any = None,
-    every: float | None = None,
-    tolerance: float | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    wall_time: Any = None,
-    callback: Any = None,
-    **others: Any,
-) -> None:
-    """Take a simulation to the time `until`. The arguments are those of `Settings`. Collective."""
-    others |= {"resume": resume, "overwrite": overwrite, "wall_time": wall_time, "callback": callback}
-    _Loop(simulation, until, steady=False, dt=dt, output=output, every=every, tolerance=tolerance, **others).go()
+class Loop:
+    """One call of `run` or `steady_state`. Collective."""
 
-
-def steady_state(
-    simulation: Any,
-    until: float | None = None,
-    threshold: float | None = None,
-    tolerance: float | None = None,
-    output: Any = None,
-    every: float | None = None,
-    **others: Any,
-) -> None:
-    """Follow the flow until the state stops changing, and raise SolverError if it does not. Collective."""
-    others |= {"threshold": threshold, "tolerance": tolerance, "output": output, "every": every}
-    _Loop(simulation, until, steady=True, **others).go()
-
-
-class _Loop:
-    def __init__(self, simulation: Any, until: float | None, **arguments: Any) -> None:
-        self._simulation, self._evolution, self._comm = simulation, simulation._evolution, simulation.grid.comm
+    def __init__(self, simulation: "Runnable", **arguments: Any) -> None:
+        self._simulation, self._evolution, self._comm = simulation, simulation.evolution, simulation.grid.comm
         with collectively(self._comm):
-            settings = self._settings = Settings(self._evolution.time, until, **arguments)
-        self._watch = stopping.Watch(settings.wall_time, resumable=settings.output is not None)
+            settings = self._settings = Settings(self._evolution.time, **arguments)
+        self._alarm = stopping.Alarm(settings.wall_time, resumable=settings.output is not None)
         self._progress = Progress(shown=self._comm.rank == 0 and not settings.quiet)
         self._recorder = Recorder(simulation, settings, self._progress.tell)
 
@@ -143,7 +116,7 @@ class _Loop:
 
     def _attend(self, step_cost: float) -> None:
         """Stop, store a checkpoint or refresh the index if any rank calls for it. Clocks and signals differ by rank."""
-        calls = np.array([self._watch.cause(step_cost + self._recorder.cost), *self._recorder.due()], dtype="i")
+        calls = np.array([self._alarm.cause(step_cost + self._recorder.cost), *self._recorder.due()], dtype="i")
         self._comm.Allreduce(MPI.IN_PLACE, calls, op=MPI.MAX)
         cause, checkpoint, index = map(int, calls)
         if cause:

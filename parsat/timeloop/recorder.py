@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parsat.storage.writer import Resumed, Writer
 from parsat.timeloop.settings import Settings
+
+if TYPE_CHECKING:
+    from parsat.timeloop.runnable import Runnable
 
 _TOTALS = ("entered", "reacted")
 
@@ -15,8 +18,8 @@ _TOTALS = ("entered", "reacted")
 class Recorder:
     """Stores a simulation's rows, frames and checkpoints. With no output folder it does nothing. Collective."""
 
-    def __init__(self, simulation: Any, settings: Settings, tell: Callable[[str], None]) -> None:
-        self._simulation, self._evolution, self._settings = simulation, simulation._evolution, settings
+    def __init__(self, simulation: "Runnable", settings: Settings, tell: Callable[[str], None]) -> None:
+        self._simulation, self._evolution, self._settings = simulation, simulation.evolution, settings
         self._writer: Writer | None = None
         if settings.output is not None:
             self._writer = Writer(settings.output, simulation.grid, simulation.describe(), settings.describe(), tell)

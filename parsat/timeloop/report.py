@@ -3,9 +3,12 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parsat.timeloop.progress import duration
+
+if TYPE_CHECKING:
+    from parsat.stepping.evolution import Evolution
 
 _COUNTS = {"newton": "Newton iterations", "krylov": "Krylov iterations", "rejected": "rejected steps"}
 
@@ -13,7 +16,7 @@ _COUNTS = {"newton": "Newton iterations", "krylov": "Krylov iterations", "reject
 class Account:
     """The time and the work spent from now on, by an evolution and by the loop around it."""
 
-    def __init__(self, evolution: Any) -> None:
+    def __init__(self, evolution: "Evolution") -> None:
         self._evolution = evolution
         self._start, self._steps = time.monotonic(), evolution.steps
         self._timings, self._counts = dict(evolution.timings), dict(evolution.counts)

@@ -14,7 +14,7 @@ import numpy as np
 from parsat.errors import InputError
 from parsat.timeloop.schedule import step_count
 
-CHECKPOINT_EVERY = 600.0  # Seconds.
+CHECKPOINT_EVERY = 600  # Seconds.
 MAX_STEPS = 20_000  # Of a search for a steady state.
 _MOST_FRAMES = 10**7
 _CLOCK = re.compile(r"(?:([0-9]+)-(?=.*:.*:))?(?:([0-9]+):)?([0-9]+):([0-9]+(?:\.[0-9]*)?)")

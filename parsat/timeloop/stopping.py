@@ -80,7 +80,7 @@ def is_interactive() -> bool:
     return hasattr(sys, "ps1") or bool(sys.flags.inspect)
 
 
-class Watch:
+class Alarm:
     """Knows, for this rank, whether the run should stop. The job's time limit counts only if the run can resume."""
 
     def __init__(self, wall_time: float | None, resumable: bool) -> None:

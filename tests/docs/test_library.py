@@ -20,6 +20,7 @@ PUBLIC = {
     parsat.plot: "Chart curves movie panels plot",
     parsat.driver: "Driver",
 }
+INTERNAL = {"Simulation.evolution"}  # For the layers around it.
 SPANS = re.findall(r"`([^`]+)`", FENCE.sub("", read(PAGE)))
 
 
@@ -58,7 +59,7 @@ def test_members_are_as_written():
             member = getattr(owners[found[1]], found[2])
             assert span == (written(found[0], member) if inspect.ismethod(member) else found[0])
             listed.add(found[0])
-    assert {f"Simulation.{name}" for name in dir(owners["Simulation"]) if name[0] != "_"} <= listed
+    assert {f"Simulation.{name}" for name in dir(owners["Simulation"]) if name[0] != "_"} <= listed | INTERNAL
     assert written("Driver", parsat.driver.Driver) in SPANS
 
     (row,) = re.findall(r"`Grid.axes` \| `x` first; (.*)", read(PAGE))

@@ -149,4 +149,4 @@ def test_a_ramp_from_an_empty_start_takes_few_steps():
     simulation = Simulation(Model(source="t"), Grid(x=(0, 1), cells=2), 0)
     simulation.run(1, tolerance=1e-3, quiet=True)
     assert simulation.mass()[0] == pytest.approx(0.5, rel=0.03)
-    assert simulation._evolution.steps < 600
+    assert simulation.evolution.steps < 600

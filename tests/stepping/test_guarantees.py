@@ -30,7 +30,7 @@ def check_steps(family, shape, periodic, dt, seed, scheme="implicit", order=1, s
     for _ in range(steps):
         simulation.step(dt)
         old, new, before = new, simulation.gather(), energy
-        energy, row = family.energy(new, grid), simulation._evolution.row
+        energy, row = family.energy(new, grid), simulation.evolution.row
         assert new.min() >= 0
         assert new.sum(axis=0).max() <= (family.bound or np.inf) * (1 + 1e-12)
         np.testing.assert_allclose(new.reshape(2, -1).sum(axis=1), mass, rtol=1e-13)
@@ -100,7 +100,7 @@ def test_continuation_gives_the_step_of_the_whole_dt(monkeypatch):
     monkeypatch.setattr(newton, "_MOST_ITERATIONS", 5)
     simulation.step(1)
     new = simulation.gather()
-    assert simulation._evolution.counts["continued"] == 1
+    assert simulation.evolution.counts["continued"] == 1
     assert np.abs(new - old - family.rate(new, old, grid)[0]).max() < 1e-9
 
 

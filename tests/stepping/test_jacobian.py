@@ -29,7 +29,7 @@ CASES = {
 def check(name):
     family, terms, settings, assembled_is_whole = CASES[name]
     grid, dt = Grid(x=(-1, 1), y=(0, 0.7), cells=(9, 8), periodic="y", mask="r > 0.3"), 0.1
-    work = Simulation(family.model(**terms), grid, random_state(grid, 5), **settings)._evolution._work
+    work = Simulation(family.model(**terms), grid, random_state(grid, 5), **settings).evolution._work
     system, old, jacobian = work.system, work.state, work.scheme.newton.jacobian
     random, active = np.random.default_rng(grid.comm.rank), system.active[:, None]
     state, direction = (

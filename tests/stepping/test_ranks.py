@@ -27,6 +27,6 @@ def test_the_rank_count_does_not_matter(scheme, order, dt):
         return simulation
 
     together, alone = run(MPI.COMM_WORLD), run(MPI.COMM_SELF)
-    assert together._evolution.steps == alone._evolution.steps
+    assert together.evolution.steps == alone.evolution.steps
     np.testing.assert_allclose(together.gather(), alone.gather(), atol=5e-9)
     assert together.energy() == pytest.approx(alone.energy(), abs=1e-9)

@@ -37,7 +37,7 @@ def check_implicit(family, grid, order, scheme="implicit"):
     assert np.abs(new - old).max() > 0.01
     assert np.abs(new - old - dt * rate).max() < 1e-9 * new.max()
     assert simulation.energy() == pytest.approx(family.energy(new, grid), abs=1e-13)
-    assert simulation._evolution.row["dissipation"] == pytest.approx(dissipation, rel=1e-11)
+    assert simulation.evolution.row["dissipation"] == pytest.approx(dissipation, rel=1e-11)
 
 
 @pytest.mark.parametrize("order", [1, 2])

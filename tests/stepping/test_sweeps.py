@@ -22,7 +22,7 @@ def problem(shape, terms):
     grid = Grid(**GRIDS[shape])
     simulation = Simulation(Family().model(**TERMS[terms]), grid, random_state(grid, 5))
     simulation.step(0.01)
-    jacobian = simulation._evolution._work.scheme.newton.jacobian
+    jacobian = simulation.evolution._work.scheme.newton.jacobian
     jacobian.linearise(0.01, np.ones(2))
     vector = jacobian.matrix.createVecLeft()
     vector.array[:] = np.random.default_rng(grid.comm.rank).normal(size=vector.local_size)
@@ -46,7 +46,7 @@ def check_run(monkeypatch):
         grid = Grid(x=(-1, 1), y=(0, 1.4), cells=(112, 97), periodic="y")
         simulation = Simulation(Family().model(), grid, {"a": "0.5 + 0.3 * x", "b": "0.1 + 0.1 * sin(9 * y)"})
         simulation.run(3e-3, 1e-3, quiet=True)
-        return simulation.gather(), simulation._evolution._work._experience.method
+        return simulation.gather(), simulation.evolution._work._experience.method
 
     swept, first = run()
     monkeypatch.setattr(linear, "_THICK", 1000)

@@ -16,7 +16,7 @@ def drifting_blob(periodic, comm=None):
     simulation, windows = Simulation(model, grid, {"a": blob, "b": blob}), set()
     for dt in (0.002, 0.002, 0.05, 0.05, 0.5, 1.0):
         simulation.step(dt)
-        windows.add(str(simulation._evolution._work.system.blocks.whole))
+        windows.add(str(simulation.evolution._work.system.blocks.whole))
     return simulation, windows
 
 
@@ -49,14 +49,14 @@ def stiff_diffusion(comm=None):
 
 def check_multigrid():
     simulation = stiff_diffusion()
-    evolution = simulation._evolution
+    evolution = simulation.evolution
     assert evolution._work._experience.method == "multigrid"
     assert evolution.row["krylov"] <= 6 * evolution.row["newton"]
     options = PETSc.Options()
     options["pc_type"] = "lu"
     try:
         direct = stiff_diffusion(MPI.COMM_SELF)
-        assert direct._evolution._work.scheme.newton._snes.getKSP().getPC().getType() == "lu"
+        assert direct.evolution._work.scheme.newton._snes.getKSP().getPC().getType() == "lu"
     finally:
         del options["pc_type"]
     np.testing.assert_allclose(simulation.gather(), direct.gather(), atol=2e-9)
@@ -65,7 +65,7 @@ def check_multigrid():
 def test_multigrid_holds_when_two_species_are_carried_far_in_a_step():
     model = Family(pressure=0.1, pull=0, own=0.5, cross=0).model()
     waves = {"a": "0.3 + 0.2 * cos(2 * x) * cos(3 * y)", "b": "0.3 + 0.1 * sin(3 * x + y)"}
-    evolution = Simulation(model, Grid(x=(-2, 2), y=(-2, 2), cells=96), waves)._evolution
+    evolution = Simulation(model, Grid(x=(-2, 2), y=(-2, 2), cells=96), waves).evolution
     evolution._work._experience.method = "multigrid"
     evolution.step_to(0.04)
     assert evolution.row["krylov"] <= 5 * evolution.row["newton"]

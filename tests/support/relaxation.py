@@ -8,8 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from parsat import Grid, timeloop
+from parsat import Grid
 from parsat.runtime.parallel import MPI
+from parsat.timeloop.runnable import Runnable
 
 
 def target(shape, species=2):
@@ -17,15 +18,13 @@ def target(shape, species=2):
     return 1 + np.arange(species * math.prod(shape), dtype=float).reshape(species, *shape)
 
 
-class Relaxation:
-    run, steady_state = timeloop.run, timeloop.steady_state
-
+class Relaxation(Runnable):
     def __init__(self, cells=(7, 5), species=("a", "b"), time=0.0, mask=None, comm=None, entropy="a**2"):
         bounds = dict(zip("xyz", [(0, 1), (-2, 4), (7, 8)][: len(cells)], strict=False))
         self.grid = Grid(**bounds, cells=cells, mask=mask, comm=comm)
         self.model = SimpleNamespace(bound=math.inf)
         self._model = {"species": list(species), "entropy": entropy}
-        self._evolution = self
+        self.evolution = self
         self._target = np.moveaxis(target(self.grid.shape, len(species)), 0, -1)[self.grid.box].copy()
         self.inside = None if mask is None else mask[self.grid.box]
         self.timings, self.counts, self.speed = {"relaxing": 0.0}, {"newton": 0}, math.inf

@@ -1,0 +1,76 @@
+"""`run` and `steady_state`, for anything that has a state to move on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+from parsat.timeloop.loop import Loop
+from parsat.timeloop.settings import CHECKPOINT_EVERY
+
+if TYPE_CHECKING:
+    from parsat.mesh.grid import Grid
+    from parsat.model.model import Model
+    from parsat.stepping.evolution import Evolution
+
+
+class Runnable(ABC):
+    """What the time loop needs of a simulation, and what it gives in return."""
+
+    model: "Model"
+    grid: "Grid"
+    evolution: "Evolution"  # Internal.
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Return what a run's folder records, under the keys "model", "grid" and "simulation"."""
+
+    def run(
+        self,
+        until: float,
+        dt: float | None = None,
+        output: str | PathLike[str] | None = None,
+        every: float | None = None,
+        tolerance: float | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        wall_time: float | str | None = None,
+        callback: Callable[[Self], object] | None = None,
+        *,
+        checkpoint_every: float | str = CHECKPOINT_EVERY,
+        quiet: bool = False,
+    ) -> None:
+        """Move on to the time `until`.
+
+        Args:
+            until: The final time.
+            dt: The longest step. Without it, steps are chosen by error control.
+            output: A folder for the frames and diagnostics.
+            every: The time between frames. There is always one at the start and one at `until`.
+            tolerance: The local error of a chosen step, in relative L1.
+            resume: Go on from what `output` holds, if anything.
+            overwrite: Replace the run in `output`.
+            wall_time: Store the state and stop, with exit status 75, within this many seconds or "HH:MM:SS".
+            callback: Called on every rank after each step, with this simulation.
+            checkpoint_every: The most wall-clock time that a killed run can lose.
+            quiet: Print no progress and no closing report.
+        """
+        arguments = dict(locals())
+        Loop(arguments.pop("self"), steady=False, **arguments).go()
+
+    def steady_state(
+        self,
+        until: float | None = None,
+        threshold: float | None = None,
+        tolerance: float | None = None,
+        output: str | PathLike[str] | None = None,
+        every: float | None = None,
+        **others: Any,
+    ) -> None:
+        """Follow the flow with error-controlled steps until the state stops changing.
+
+        It has stopped when running as long again would change it by less than `threshold`. If that has not happened by
+        the time `until`, or within `max_steps` steps, this raises SolverError. The other arguments are those of `run`.
+        """
+        arguments = dict(locals())
+        Loop(arguments.pop("self"), steady=True, **arguments.pop("others"), **arguments).go()
