@@ -43,10 +43,11 @@ def _use_one_thread() -> None:
 
 
 def start_petsc() -> None:
-    """Start PETSc with its options from the command line."""
-    if find_spec("petsc4py") is None and _DEBIAN_PACKAGES in sys.path:  # Debian keeps it off the path.
-        builds = Path("/usr/lib/petscdir").glob("*/*-real/lib/python3/dist-packages")
-        sys.path.extend(sorted(map(str, builds), reverse=True)[:1])
+    """Start PETSc with its options from the command line. After this, slepc4py can be imported if it is installed."""
+    for name in ("petsc", "slepc"):
+        if _DEBIAN_PACKAGES in sys.path and find_spec(f"{name}4py") is None:  # Debian keeps them off the path.
+            builds = Path(f"/usr/lib/{name}dir").glob("*/*-real/lib/python3/dist-packages")
+            sys.path.extend(sorted(map(str, builds), reverse=True)[:1])
     # PETSc's signal handler would turn a closed pipe or a polite SIGTERM into an abort.
     import_module("petsc4py").init(["parsat", "-no_signal_handler", *launcher.petsc_options()])
 

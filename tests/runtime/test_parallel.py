@@ -7,7 +7,7 @@ from support.launch import python, run
 
 from parsat import InputError, ParsatError
 from parsat.runtime.launcher import split_options
-from parsat.runtime.parallel import MPI, collectively
+from parsat.runtime.parallel import MPI, PETSc, collectively
 
 START = "import sys, parsat; from parsat.runtime.parallel import MPI, PETSc; comm = MPI.COMM_WORLD\n"
 
@@ -64,6 +64,12 @@ def test_plain_python_in_a_batch_script_gets_petsc_options_and_parallel_hdf5():
     assert stdout.startswith("True")
     assert "'pc_type': 'hypre'" in stdout
     assert "cells" not in stdout
+
+
+def test_slepc_is_found_beside_petsc():
+    from slepc4py import SLEPc
+
+    assert SLEPc.Sys.getVersion()[:2] == PETSc.Sys.getVersion()[:2]
 
 
 @pytest.mark.parametrize("chosen", ["", "2"])
