@@ -1,26 +1,26 @@
-"""Compiles with Numba, through a cache on disk that many ranks and jobs can share."""
+"""Compiles with Numba, through a cache on disk."""
 
-import fcntl
-import hashlib
-import os
+import dis
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
-from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import llvmlite.binding
 import numba
 import numba.extending
+import numpy as np
 from numba.core import cgutils
+from numba.core.registry import CPUDispatcher
 
-from parsat.errors import ParsatError
+from parsat.runtime.cache import digest, through_cache
 
 # Python's error model would raise on a division by zero, perhaps on one rank alone.
-inlined = numba.njit(error_model="numpy", forceinline=True)
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_LIBRARIES = (np, numba)  # Their versions stand for all that is in them.
 
 
 @numba.extending.intrinsic
@@ -36,72 +36,105 @@ def scratch(_: Any, items: Any) -> Any:
     return numba.types.CPointer(numba.float64)(items), build
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function on its first call. One process does the work while the others wait, and then load it."""
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
-    try:
-        dispatcher = numba.njit(cache=True, error_model="numpy", no_cfunc_wrapper=True)(function)
-    finally:
-        numba.config.CACHE_DIR = before
-    build, source = dispatcher.compile, Path(function.__code__.co_filename)
+def kernel(function: Any) -> Any:
+    """Compile a function on its first call with each set of types, or load it from the cache. It may not recurse."""
+    _source(function)  # Read it now, since the file may change before the first call.
+    return _Kernel(function, {}, dict(_OPTIONS))
 
-    def build_once(signature: Any) -> Any:
-        identity = (source, source.stat().st_mtime_ns, function.__name__, signature)
-        done = folder() / f"{_digest(str(identity))}.done"
-        if done.exists():  # Loading needs no lock, so a thousand ranks do not queue.
-            return build(signature)
-        with _locked(folder() / f"{_digest(str(identity[:3]))}.lock"):
-            result = build(signature)
-            done.touch()
-        return result
 
-    dispatcher.compile = build_once
-    return dispatcher
+def inlined(function: Any) -> Any:
+    """Compile a function into each kernel that calls it."""
+    _source(function)
+    return numba.njit(error_model="numpy", forceinline=True)(function)
 
 
 @cache
 def from_source(text: str, name: str) -> Any:
-    """Return the kernel `name` of generated source. Numba caches only what it finds in a file."""
-    path = folder() / f"parsat_{_digest(text)}.py"
-    if not path.exists():
-        with _locked(path.with_suffix(".lock")):
-            if not path.exists():  # A new time stamp would make Numba compile again.
-                path.with_suffix(".part").write_text(text, encoding="utf-8")
-                path.with_suffix(".part").replace(path)
-    spec = spec_from_file_location(path.stem, path)
-    assert spec is not None
-    module = sys.modules[path.stem] = module_from_spec(spec)
-    exec(
-        compile(text, str(path), "exec"), module.__dict__
-    )  # Printed from a checked expression; no user's text is in it.
+    """Return the kernel `name` of generated source, which comes from checked expressions, never a user's text."""
+    module = ModuleType(f"parsat_{digest(text)}")
+    sys.modules[module.__name__] = module  # Numba looks for it there when it loads from the cache.
+    vars(module)["__source__"] = text
+    exec(compile(text, module.__name__, "exec"), vars(module))
     return kernel(getattr(module, name))
 
 
+class _Kernel(CPUDispatcher):
+    """Numba's dispatcher, with a cache entry of its own for each signature.
+
+    With plain `cache=True` the signatures share an index, so two jobs that compile at once can each get the other's
+    code. Nor would it notice a change in another file.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._parts: list[Any] = []  # Their code goes when they do.
+
+    def compile(self, signature: tuple[Any, ...]) -> Any:
+        if signature not in self.overloads:
+            types = [(str(kind), getattr(kind, "fields", ())) for kind in signature]
+            entry = digest(str([_machine(), self.targetoptions, types, *_ingredients(self.py_func)]))
+            part = through_cache(_source(self.py_func), entry, lambda path: self._build(signature, entry, path))
+            self._parts.append(part)
+            self.add_overload(part.overloads[signature])
+        return self.overloads[signature].entry_point
+
+    def _build(self, signature: tuple[Any, ...], entry: str, path: Path | None) -> Any:
+        """Numba keeps a function's code beside its file and under its name, so compile a twin that has ours."""
+        function = self.py_func
+        code = function.__code__.replace(co_filename=str(path or function.__code__.co_filename))
+        twin = FunctionType(code, function.__globals__, None, function.__defaults__, function.__closure__)
+        twin.__qualname__ = f"{function.__name__}_{entry}"
+        part = numba.jit(**self.targetoptions)(twin)
+        if path:
+            with suppress(RuntimeError):  # No room. The cache finds that out too, if it has anything to write.
+                part.enable_caching()
+        part.compile(signature)
+        return part
+
+
+def _ingredients(value: Any) -> Iterator[Any]:
+    """Yield all that a value brings to machine code: for a function, its file and the values that it names."""
+    function = getattr(value, "__wrapped__", value)
+    if isinstance(function, FunctionType):
+        yield digest(_source(function)), function.__code__.co_firstlineno
+        named = _named(function.__code__, function.__globals__)
+        for item in (*named, *(cell.cell_contents for cell in function.__closure__ or ())):
+            if not isinstance(item, FunctionType):  # Compiled code calls only what a decorator has wrapped.
+                yield from _ingredients(item)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _ingredients(item)
+    elif isinstance(value, type):
+        yield getattr(value, "_fields", ())
+    elif isinstance(value, int | float | complex | str | np.generic | np.ndarray):
+        yield np.asarray(value).dtype.str, np.asarray(value).tolist()
+
+
+def _named(code: CodeType, space: dict[str, Any]) -> Iterator[Any]:
+    """Yield the global values that code uses, also through a module that is not a library's."""
+    value = None
+    for step in dis.get_instructions(code):
+        if step.opname == "LOAD_GLOBAL":
+            yield (value := space.get(step.argval))
+        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType) and value not in _LIBRARIES:
+            yield (value := getattr(value, step.argval, None))
+        elif step.opname != "EXTENDED_ARG":
+            value = None
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _named(constant, space)
+
+
+def _source(function: FunctionType) -> str:
+    return function.__globals__.get("__source__") or _read(function.__code__.co_filename)
+
+
 @cache
-def folder() -> Path:
-    """Return the first place for the cache that can be written and locked, which is never the install."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path.home can raise)
-    chosen = os.environ.get("PARSAT_CACHE")
-    machine = (sys.version, numba.__version__, llvmlite.binding.get_host_cpu_name())
-    for root in (chosen, Path(home, "parsat"), Path(tempfile.gettempdir(), f"parsat-{os.getuid()}")):
-        if root is None or not (root is chosen or Path(root).is_absolute()):
-            continue
-        place = Path(root).absolute() / _digest(str(machine))
-        with suppress(OSError):
-            Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
-            if Path(root).stat().st_uid == os.getuid():  # Whoever can write the cache can run code as this user.
-                place.mkdir(exist_ok=True)
-                with _locked(place / "probe.lock", fcntl.LOCK_SH), tempfile.TemporaryFile(dir=place):
-                    return place
-    raise ParsatError("No folder can hold the compiled code. Set PARSAT_CACHE to one of your own that can be written.")
+def _read(name: str) -> str:
+    return Path(name).read_text(encoding="utf-8")
 
 
-@contextmanager
-def _locked(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
-    with path.open("a+") as file:
-        fcntl.flock(file, kind)
-        yield
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:20]
+@cache
+def _machine() -> tuple[str, ...]:
+    features = llvmlite.binding.get_host_cpu_features().flatten()
+    return sys.version, numba.__version__, np.__version__, llvmlite.binding.get_host_cpu_name(), features

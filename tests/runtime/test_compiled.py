@@ -1,31 +1,102 @@
-import os
+"""The cache of compiled code, on the file systems that clusters have."""
 
+import os
+import textwrap
+
+import pytest
 from support import launch
 
+# Prints a kernel's value, and how many of the processes compiled it.
 SCRIPT = """
-    import sys, numpy as np
-    from parsat import Model
-    from parsat.runtime.parallel import MPI
-    from parsat.terms.pointwise import Pointwise
+import sys, numba.core.event
+from parsat.runtime.parallel import MPI
+from parsat.runtime.compiled import from_source
 
-    model = Model(entropy="k * rho**3", parameters={"k": float(sys.argv[1])})
-    formula = Pointwise([model.entropy], model.symbols, model.values)
-    value = formula(np.full((1, 1), 2.0), np.zeros(1))[0, 0]
-    compilations = MPI.COMM_WORLD.reduce(sum(formula._loop.stats.cache_misses.values()))
-    if MPI.COMM_WORLD.rank == 0:
-        print(value, compilations)
+with numba.core.event.install_recorder("numba:compile") as events:
+    value = from_source("def cube(x): return x * x * x", "cube")(float(sys.argv[1]))
+compilations = MPI.COMM_WORLD.reduce(int(bool(events.buffer)))
+if MPI.COMM_WORLD.rank == 0:
+    print(value, compilations)
+"""
+# Each process is on a node of its own, as far as locks go, and renaming takes a while.
+LOCAL_LOCKS = """
+import fcntl, os, time
+rename = os.replace
+fcntl.flock, os.replace = lambda *_: None, lambda *paths: (time.sleep(0.02), rename(*paths))[1]
 """
 
 
-def test_one_rank_compiles_and_a_new_parameter_value_compiles_nothing(tmp_path):
-    cache = {"PARSAT_CACHE": tmp_path}
-    assert launch.run(launch.python(SCRIPT, 1), 3, env=cache).stdout.split() == ["8.0", "1"]
-    assert launch.run(launch.python(SCRIPT, 5), env=cache).stdout.split() == ["40.0", "0"]
+def run(script, *arguments, ranks=None, **variables):
+    return launch.run(launch.python(script, *arguments), ranks, env=variables)
+
+
+def test_one_rank_compiles_and_the_next_job_does_not(tmp_path):
+    assert run(SCRIPT, 2, ranks=3, PARSAT_CACHE=tmp_path).stdout.split() == ["8.0", "1"]
+    assert run(SCRIPT, 3, PARSAT_CACHE=tmp_path).stdout.split() == ["27.0", "0"]
+
+
+def test_new_formulas_and_types_compile_at_once_where_locks_are_local_to_a_node(tmp_path):
+    script = """
+        import sys
+        from parsat.runtime.parallel import MPI
+        from parsat.runtime.compiled import from_source
+
+        comm = MPI.COMM_WORLD
+        for k in range(4):
+            loop, x = from_source(f"def f(x): return x + {k}", "f"), [2, 0.5, 1j][(comm.rank + int(sys.argv[1])) % 3]
+            comm.Barrier()
+            assert repr(loop(x)) == repr(x + k)
+    """
+    for shift in (0, 1):  # The second time, each rank loads what another compiled.
+        assert not run(LOCAL_LOCKS + textwrap.dedent(script), shift, ranks=3, PARSAT_CACHE=tmp_path).stderr
+
+
+def test_ranks_that_waited_for_the_compiler_load_side_by_side(tmp_path):
+    """The two meet while they read the code, which they could not do if either held the lock."""
+    meeting = """
+import sys
+from parsat.runtime.parallel import MPI
+comm = MPI.COMM_WORLD
+def meet(event, arguments):
+    if event == "open" and str(arguments[0]).endswith(".nbc"):
+        for other in range(3):
+            comm.isend(None, other)
+        comm.recv(), comm.recv()
+sys.addaudithook(meet)
+comm.Barrier()
+"""
+    result = launch.run(launch.python(meeting + SCRIPT, 2), 3, env={"PARSAT_CACHE": tmp_path}, timeout=60)
+    assert result.stdout.split() == ["8.0", "1"]
+
+
+@pytest.mark.parametrize(("full", "words"), [("home", "Trying"), ("", "compile anew")])
+def test_a_full_folder_gives_way_to_the_next_with_a_note(tmp_path, full, words):
+    quota = f"""
+import sys
+def refuse(event, arguments):
+    if event == "open" and str(arguments[0]).startswith({str(tmp_path / full)!r}) and ".tmp." in str(arguments[0]):
+        raise OSError(122, "Disk quota exceeded")
+sys.addaudithook(refuse)
+"""
+    result = run(quota + SCRIPT, 2, PARSAT_CACHE="", XDG_CACHE_HOME=tmp_path / "home", TMPDIR=tmp_path)
+    assert result.stdout.split() == ["8.0", "1"]
+    assert all(part in result.stderr for part in ("Disk quota exceeded", words, "PARSAT_CACHE"))
+    assert bool(list((tmp_path / f"parsat-{os.getuid()}").rglob("*.nbc"))) == bool(full)
 
 
 def test_a_home_that_cannot_be_written_falls_back_on_the_temporary_folder(tmp_path):
     (tmp_path / "file").touch()  # Nobody can make a folder below a file, not even root.
     places = {"PARSAT_CACHE": tmp_path / "file" / "a", "XDG_CACHE_HOME": tmp_path / "file", "TMPDIR": tmp_path}
-    assert launch.run(launch.python(SCRIPT, 1), env=places).stdout.split() == ["8.0", "1"]
+    assert run(SCRIPT, 2, **places).stdout.split() == ["8.0", "1"]
     assert list((tmp_path / f"parsat-{os.getuid()}").rglob("*.nbi"))
     assert not list((launch.ROOT / "parsat").rglob("*.nbi"))
+
+
+def test_a_change_in_another_file_reaches_the_kernel(tmp_path):
+    head = "from parsat.runtime.compiled import inlined, kernel\n"
+    (tmp_path / "main.py").write_text(head + "import k\nfrom part import g\nprint(kernel(lambda x: k.K * g(x))(1))")
+    for factor, shift in [(2, 1), (3, 1), (3, 20)]:
+        (tmp_path / "k.py").write_text(f"K = {factor}")
+        (tmp_path / "part.py").write_text(head + f"g = inlined(lambda x: x + {shift})")
+        stdout = run(tmp_path / "main.py", PARSAT_CACHE=tmp_path / "cache", PYTHONDONTWRITEBYTECODE=1).stdout
+        assert int(stdout) == factor * (1 + shift)
