@@ -10,6 +10,7 @@ import sympy
 from parsat.errors import InputError
 from parsat.formula.evaluation import derivative
 from parsat.formula.functions import DIMENSION, SIGMA, R, T, X, Y, Z, absolute, constant, noise
+from parsat.formula.kernels import unmarked
 from parsat.mesh.grid import Grid
 from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
@@ -54,13 +55,12 @@ def manufacture(model: Model, grid: Grid, exact: Any, *, convolution: Any = None
         residual -= _slope(psi * (diffusion * _slope(density, x) + mobility * _slope(field, x)), x)
 
     # A stored run shows the source, so it gets back the user's names.
-    slots = zip([*model.symbols, *model.values], [*model.species, *model.parameters], strict=True)
-    names = {slot: sympy.Symbol(name, real=True) for slot, name in slots}
+    names = {slot: sympy.Symbol(name, real=True) for slot, name in model.names.items()}
     reactions = model.source or [sympy.S.Zero] * len(density)
     source = [
         (own + (rest - own.xreplace(on_exact))).xreplace(names) for own, rest in zip(reactions, residual, strict=True)
     ]
-    return Model(model.species, **model._given | {"source": source}, parameters=model.parameters)
+    return model.with_terms(source=source)
 
 
 def _slope(formulas: Any, variable: sympy.Symbol) -> sympy.Matrix:
@@ -88,7 +88,7 @@ def _in_axes(entries: Sequence[Entry], what: str, grid: Grid) -> list[sympy.Expr
     check_axes(formulas, what, grid)
     radius = sympy.sqrt(sum(x**2 for x in (X, Y, Z)[: grid.dimension]))
     written_out = {R: radius, DIMENSION: sympy.Integer(grid.dimension)}
-    return [formula.xreplace(written_out).replace(sympy.Abs, absolute) for formula in formulas]
+    return [unmarked(formula).xreplace(written_out).replace(sympy.Abs, absolute) for formula in formulas]
 
 
 def _convolve(model: Model, grid: Grid, density: Sequence[sympy.Expr]) -> list[sympy.Expr]:

@@ -9,6 +9,7 @@ from sympy.printing.str import StrPrinter
 
 from parsat.formula.evaluation import derivative
 from parsat.formula.functions import DIMENSION, SIGMA, choose
+from parsat.formula.kernels import unmarked
 from parsat.model.entries import Cells, Entry
 from parsat.model.model import Model
 
@@ -22,13 +23,13 @@ class _Printer(StrPrinter):
 
     def __init__(self, model: Model, dimension: int) -> None:
         super().__init__()
-        self.names = dict(zip((*model.symbols, *model.values), (*model.species, *model.parameters), strict=True))
+        self.names = model.names
         self.dimension = dimension
 
     def __call__(self, entry: Entry) -> str:
         if not isinstance(entry, sympy.Expr):
             return "a stored frame" if isinstance(entry, Cells) and entry.bounds else "an array"
-        entry = entry.xreplace({DIMENSION: sympy.Integer(self.dimension)})
+        entry = unmarked(entry).xreplace({DIMENSION: sympy.Integer(self.dimension)})
         entry = entry.replace(
             lambda part: part.func is choose and part.args[0].is_Number,
             lambda part: part.args[2 if part.args[0].is_zero else 1],

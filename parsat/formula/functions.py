@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import sympy
 
 X, Y, Z, T, R, SIGMA = sympy.symbols("x y z t r sigma", real=True)
 DIMENSION = sympy.Symbol("dimension", real=True)  # Named kernels depend on it, and a model has no grid.
+_IF_EITHER_IS_NAN = "math.nan if math.isnan({0}) | math.isnan({1}) else"
 
 
 class Slot(sympy.Symbol):
@@ -30,7 +32,7 @@ class RealFunction(sympy.Function):
     """
 
     is_real = True
-    code: str
+    code: str  # The version for compiled loops. Each argument is a name or a number, so it may be repeated.
     _imp_: Callable[..., Any]  # The NumPy version, under the name that SymPy looks for.
     slopes: Callable[..., tuple[Any, ...]]
 
@@ -44,10 +46,6 @@ class RealFunction(sympy.Function):
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.One * self.slopes(*self.args)[argindex - 1]
 
-    def _pythoncode(self, printer: Any) -> str:
-        code = printer._module_format(self.code) + "({0})" if self.code.startswith("math.") else self.code
-        return code.format(*(printer._print(arg) for arg in self.args))
-
 
 class noise(sympy.Function):
     """A random number for each cell. Sampling replaces it, since only the grid knows the cells."""
@@ -55,7 +53,8 @@ class noise(sympy.Function):
     is_real = True
 
 
-def _define(name: str, code: str, array: Callable[..., Any], slopes: Callable[..., tuple[Any, ...]]) -> Any:
+def define(name: str, code: str, array: Callable[..., Any], slopes: Callable[..., tuple[Any, ...]]) -> Any:
+    """Return a RealFunction, given its code for numbers, its NumPy version and its partial derivatives."""
     members = {"code": code, "_imp_": staticmethod(array), "slopes": staticmethod(slopes), "__module__": __name__}
     return type(name, (RealFunction,), members)
 
@@ -65,7 +64,14 @@ def _comparison(name: str, operator: str, test: Callable[..., Any]) -> Any:
     def array(a: Any, b: Any) -> Any:
         return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
-    return _define(name, f"(1.0 if ({{0}}) {operator} ({{1}}) else 0.0)", array, lambda a, b: (0, 0))
+    return define(name, f"{_IF_EITHER_IS_NAN} 1.0 if {{0}} {operator} {{1}} else 0.0", array, lambda a, b: (0, 0))
+
+
+def _special(name: str, code: str, slope: Callable[..., Any]) -> Any:
+    def array(a: Any) -> Any:
+        return getattr(import_module("scipy.special"), name.lower())(a)  # Few models need this slow import.
+
+    return define(name, code, array, lambda a: (slope(a),))
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
@@ -75,31 +81,42 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
 below = _comparison("below", "<", np.less)
 at_most = _comparison("at_most", "<=", np.less_equal)
 same = _comparison("same", "==", np.equal)
-choose: Any = _define(
-    "choose", "(({1}) if ({0}) != 0 else ({2}))", _where, lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1))
+choose: Any = define(
+    "choose",
+    "{0} if math.isnan({0}) else {1} if {0} != 0 else {2}",
+    _where,
+    lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1)),
 )
-held = _define("held", "({0})", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
-signum = _define("signum", "(1.0 * (({0}) > 0) - 1.0 * (({0}) < 0))", np.sign, lambda a: (0,))
-absolute = _define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
-minimum = _define("minimum", "min({0}, {1})", np.minimum, lambda a, b: (at_most(a, b), below(b, a)))
-maximum = _define("maximum", "max({0}, {1})", np.maximum, lambda a, b: (at_most(b, a), below(a, b)))
-tan: Any = _define("tan", "math.tan", np.tan, lambda a: (1 + tan(a) ** 2,))
-asin = _define("asin", "math.asin", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
-acos = _define("acos", "math.acos", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
-atan = _define("atan", "math.atan", np.arctan, lambda a: (1 / (1 + a**2),))
-angle = _define("angle", "(math.atan2({0}, {1}))", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
-sinh: Any = _define("sinh", "math.sinh", np.sinh, lambda a: (cosh(a),))
-cosh: Any = _define("cosh", "math.cosh", np.cosh, lambda a: (sinh(a),))
-tanh: Any = _define("tanh", "math.tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,))
-asinh = _define("asinh", "math.asinh", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
-acosh = _define("acosh", "math.acosh", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
-atanh = _define("atanh", "math.atanh", np.arctanh, lambda a: (1 / (1 - a**2),))
-erf = _define(
-    "erf",
-    "math.erf",
-    np.vectorize(math.erf, otypes=[float]),
-    lambda a: (constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)),),
+held = define("held", "{0}", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
+signum = define("signum", "1.0 if {0} > 0 else -1.0 if {0} < 0 else abs({0})", np.sign, lambda a: (0,))
+absolute = define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
+minimum = define(
+    "minimum", "{0} if ({0} < {1}) | math.isnan({0}) else {1}", np.minimum, lambda a, b: (at_most(a, b), below(b, a))
 )
+maximum = define(
+    "maximum", "{0} if ({0} > {1}) | math.isnan({0}) else {1}", np.maximum, lambda a, b: (at_most(b, a), below(a, b))
+)
+tan: Any = define("tan", "math.tan({0})", np.tan, lambda a: (1 + tan(a) ** 2,))
+asin = define("asin", "math.asin({0})", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
+acos = define("acos", "math.acos({0})", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
+atan = define("atan", "math.atan({0})", np.arctan, lambda a: (1 / (1 + a**2),))
+angle = define("angle", "math.atan2({0}, {1})", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
+sinh: Any = define("sinh", "math.sinh({0})", np.sinh, lambda a: (cosh(a),))
+cosh: Any = define("cosh", "math.cosh({0})", np.cosh, lambda a: (sinh(a),))
+tanh: Any = define("tanh", "math.tanh({0})", np.tanh, lambda a: (1 - tanh(a) ** 2,))
+asinh = define("asinh", "math.asinh({0})", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
+acosh = define("acosh", "math.acosh({0})", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
+atanh = define("atanh", "math.atanh({0})", np.arctanh, lambda a: (1 / (1 - a**2),))
+floor = define("floor", "np.floor({0})", np.floor, lambda a: (0,))
+mod = define("mod", "{0} % {1}", np.mod, lambda a, b: (1, -floor(a / b)))
+erf = _special("erf", "math.erf({0})", lambda a: constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)))
+erfc = _special("erfc", "math.erfc({0})", lambda a: -erf.slopes(a)[0])
+J0: Any = _special("J0", "bessel.j0({0}, 0)", lambda a: -J1(a))
+J1: Any = _special("J1", "bessel.j1({0}, 0)", lambda a: choose(a, J0(a) - J1(a) / a, sympy.S.Half))
+I0: Any = _special("I0", "bessel.i0({0}, 0)", lambda a: I1(a))  # noqa: PLW0108 (I1 does not exist yet)
+I1: Any = _special("I1", "bessel.i1({0}, 0)", lambda a: choose(a, I0(a) - I1(a) / a, sympy.S.Half))
+K0: Any = _special("K0", "bessel.k0({0}, 0)", lambda a: -K1(a))
+K1: Any = _special("K1", "bessel.k1({0}, 0)", lambda a: -K0(a) - K1(a) / a)
 
 
 def exp(power: sympy.Expr) -> sympy.Expr:
@@ -147,6 +164,15 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     "arctan2": (2, angle),
     "where": (3, choose),
 }
+# These names are popular for parameters too, and a model that declares one hides the function.
+UNRESERVED: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
+    **{f.__name__: (1, f) for f in (floor, erfc, J0, J1, I0, I1, K0, K1)},
+    "mod": (2, mod),
+    "besselj": (2, lambda order, a: (J0, J1)[order](a)),
+    "besseli": (2, lambda order, a: (I0, I1)[order](a)),
+    "besselk": (2, lambda order, a: (K0, K1)[order](a)),
+}
+FUNCTIONS |= UNRESERVED
 
 COMPARISONS: dict[str, Callable[..., sympy.Expr]] = {
     "<": below,

@@ -5,12 +5,12 @@ import unicodedata
 from collections.abc import Iterable
 
 from parsat.errors import InputError
-from parsat.formula.functions import FUNCTIONS
+from parsat.formula.functions import FUNCTIONS, UNRESERVED
 from parsat.formula.kernels import KERNELS
 
 MAX_NAME = 64
 _MEANINGS = {
-    **dict.fromkeys([*FUNCTIONS, *KERNELS], "a function"),
+    **dict.fromkeys([*(FUNCTIONS.keys() - UNRESERVED), *KERNELS], "a function"),
     **dict.fromkeys("xyz", "a coordinate"),
     "r": "the distance from the origin",
     "t": "the time",

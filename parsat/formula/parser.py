@@ -22,13 +22,23 @@ _TOKEN = re.compile(
 )
 _HINTS = {
     "|": "Write abs(...) for an absolute value, and max(a, b) for either of two conditions.",
-    "\\": "Leave out LaTeX's backslashes, and write a/b for a fraction.",
-    "%": "Write a percentage as a fraction, such as 0.05.",
     "or": "Write max(a, b) for either of two conditions.",
     "if": "Write where(condition, a, b).",
     ",": "Decimals take a point, as in 0.5, and thousands take no separator.",
     **dict.fromkeys(["&", "and"], "Multiply conditions that must both hold: (a) * (b)."),
     **dict.fromkeys("[]{}", "Use round brackets."),
+}
+_LATEX = "it is LaTeX. Write plain text, with round brackets: (a)/(b) for a fraction, and rho*log(rho) for a product."
+# Habits from other languages, which are named before whatever else they lead to. The first that matches counts.
+_HABITS = {
+    r"\\|\$.*\$|[\^_]\{|[\a\b\f\v]|\r(?:ho|ight)": _LATEX,  # Python has made control characters of \frac and \rho.
+    r"#": "it holds a comment after '#'. Leave that out of the formula.",
+    r"[\d.]\s*%\s*(?:$|[-+*/)])": "it holds a '%'. Write a percentage as a fraction, such as 0.05.",
+    r"%": "it holds a '%'. MATLAB's comment is not needed, so leave it out. For a remainder, write mod(a, b).",
+    r";\s*$": "it ends with ';'. MATLAB's semicolon is not needed, so leave it out.",
+    r"(?:\b[^\W\d]\w*|[)\s]|\.\d+)\.[*/^]": "MATLAB's dot in .^, .* and ./ is not needed. Write ^, * and /.",
+    r"~=": "it holds MATLAB's '~='. Write != instead.",
+    r"[∇∆∂]": "a formula holds no derivatives. Give transport as the model's diffusion, drift or potential.",
 }
 
 
@@ -36,9 +46,15 @@ def parse_text(text: str, builder: Builder) -> sympy.Expr:
     """Return the expression that `text` spells, or raise Fault."""
     if len(text) > MAX_LENGTH:
         raise Fault(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}. Use an array for bulky data.")
-    text = unicodedata.normalize("NFC", text).translate(_PASTED)
-    text = re.sub(f"[{_RAISED}]+", lambda raised: f"**({raised[0].translate(_LOWERED)})", text)
-    return _Parser(text, builder).formula()
+    plain = unicodedata.normalize("NFC", text).translate(_PASTED)
+    plain = re.sub(f"[{_RAISED}]+", lambda raised: f"**({raised[0].translate(_LOWERED)})", plain)
+    try:
+        return _Parser(plain, builder).formula()
+    except Fault:
+        for habit, fault in _HABITS.items():
+            if re.search(habit, text):
+                raise Fault(fault) from None
+        raise
 
 
 class _Parser:
@@ -119,6 +135,7 @@ class _Parser:
         return self.call(token[0]) if self.take("(") else self.builder.name(token[0])
 
     def call(self, name: str) -> sympy.Expr:
+        self.builder.check_function(name)  # Before its arguments, or laplace(u) would be refused for its u.
         args = [] if self.next == ")" else [self.comparison()]
         split = None
         while self.take(","):

@@ -1,33 +1,41 @@
 """Turns what a user gives as a formula (text, a number or a SymPy expression) into a checked expression."""
 
+import math
 import numbers
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.formula.builder import MAX_DEPTH, Builder, Fault
+from parsat.formula.builder import MAX_DEPTH, Builder, Condition, Fault
 from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import COMPARISONS, DIMENSION, R, RealFunction, Slot, X, Y, Z, choose, maximum
 from parsat.formula.names import shown
 from parsat.formula.parser import parse_text
 
 POSITION = {"x": X, "y": Y, "z": Z, "r": R}
-_SYMPY_NAMES = {sympy.Abs: "abs", sympy.Min: "min", sympy.Max: "max"}
+_SYMPY_NAMES = {sympy.Abs: "abs", sympy.Min: "min", sympy.Max: "max", sympy.Mod: "mod"}
 
 
 def parameter_symbols(names: Iterable[str]) -> dict[str, sympy.Symbol]:
     return {name: Slot(f"p{i}", real=True) for i, name in enumerate(names)}
 
 
-def parse(value: object, what: str, builder: Builder) -> sympy.Expr:
-    """Return `value` as an expression of the builder's names. `what` names it in messages."""
+def parse(value: object, what: str, builder: Builder, values: Mapping[sympy.Symbol, float]) -> sympy.Expr:
+    """Return `value` as an expression of the builder's names, checked for these `values` of the parameters.
+
+    `what` names it in messages.
+    """
     try:
-        if isinstance(value, str):
-            return parse_text(value, builder)
-        if isinstance(value, sympy.Basic):
-            return _adopt(value, builder, 0)
+        if isinstance(value, str | sympy.Basic):
+            allowed = (tuple(builder.others), builder.noise, builder.kernels, builder.offsets)
+            expr, conditions = _parsed(value, tuple(builder.names.items()), *allowed)
+            for condition in conditions:
+                condition.check(values)
+            return expr
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             return builder.number(float(value))
     except Fault as fault:
@@ -37,11 +45,22 @@ def parse(value: object, what: str, builder: Builder) -> sympy.Expr:
     raise InputError(f"{what} must be a number or a formula, such as 0.5 or '1/64', not {shown(value)}.")
 
 
+@lru_cache(maxsize=4096, typed=True)
+def _parsed(
+    value: str | sympy.Basic, names: tuple[tuple[str, sympy.Expr], ...], *allowed: Any
+) -> tuple[sympy.Expr, list[Condition]]:
+    """A formula is parsed once, however many models and parameter values it serves."""
+    builder = Builder(dict(names), *allowed)
+    return parse_text(value, builder) if isinstance(value, str) else _adopt(value, builder, 0), builder.conditions
+
+
 def parse_number(value: object, what: str, parameters: Mapping[str, float] | None = None) -> float:
     """Return a finite number, given as one or as a formula of `parameters`, such as "1/64"."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value) + 0.0  # No minus zero.
     slots = parameter_symbols(parameters or {})
-    expr = parse(value, what, Builder(slots))
-    number = float(evaluate(expr, {slots[name]: given for name, given in (parameters or {}).items()}))
+    values = {slots[name]: given for name, given in (parameters or {}).items()}
+    number = float(evaluate(parse(value, what, Builder(slots), values), values))
     if not np.isfinite(number):
         raise InputError(f"{what} = {shown(value)} comes to {number}. It must be a finite number.")
     return number

@@ -11,7 +11,7 @@ import sympy
 from parsat.errors import InputError
 from parsat.formula.builder import Builder
 from parsat.formula.functions import SIGMA, Slot, T
-from parsat.formula.names import declare, shown
+from parsat.formula.names import declare, shown, spelling, suggestion
 from parsat.formula.reading import POSITION, parameter_symbols, parse, parse_number
 from parsat.model.definiteness import Probe
 from parsat.model.entries import Entry, as_cells, by_pair, by_species, description, from_frame, is_frame, is_function
@@ -51,10 +51,13 @@ class Model:
         parameters: Mapping[str, float | str] | None = None,
     ) -> None:
         self.species = _species(species)
+        self._given_parameters = _copied(parameters)
         self._parameters = _parameters({} if parameters is None else parameters, self.species)
         self.symbols = tuple(Slot(f"s{p}", real=True) for p in range(len(self.species)))
         self._slots = parameter_symbols(self.parameters)
         self.values: dict[sympy.Symbol, float] = {self._slots[name]: v for name, v in self.parameters.items()}
+        # The user's name for each symbol of a species or a parameter.
+        self.names = dict(zip((*self.symbols, *self.values), (*self.species, *self.parameters), strict=True))
         self._densities = dict(zip(self.species, self.symbols, strict=True)) | {"sigma": SIGMA}
 
         self.entropy = self._entropy(entropy, "entropy")
@@ -69,13 +72,14 @@ class Model:
         self.source: tuple[sympy.Expr, ...] | None = sources if any(entry != 0 for entry in sources) else None
 
         matrices = {"interaction": interaction, "mobility": mobility, "gradient": gradient}
-        self._given = {
+        terms = {
             "entropy": entropy,
             "concave_entropy": concave_entropy,
             "potential": potential,
             "saturation": saturation,
             "source": source,
         } | {name: m.tolist() if isinstance(m, np.ndarray | sympy.MatrixBase) else m for name, m in matrices.items()}
+        self._given = _copied(terms)
 
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if value)
@@ -89,6 +93,22 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""
         return {"species": list(self.species), **description(self._given), "parameters": dict(self.parameters)}
+
+    def with_parameters(self, /, **values: float | str) -> "Model":
+        """Return a copy with other values of some parameters. Those given as formulas of them follow.
+
+        It has the same expressions, so nothing is parsed or compiled again.
+        """
+        given = {spelling(name): value for name, value in (self._given_parameters or {}).items()}
+        for name, value in values.items():
+            if spelling(name) not in given:
+                raise InputError(f"The model has no parameter {shown(name)}. {suggestion(name, given)}")
+            given[spelling(name)] = value
+        return Model(self.species, **self._given, parameters=given)
+
+    def with_terms(self, **terms: Any) -> "Model":
+        """Return a copy in which some terms are replaced."""
+        return Model(self.species, **self._given | terms, parameters=self._given_parameters)
 
     def per_species(
         self, value: Any, what: str, *, time: bool = False, densities: bool = False, arrays: bool = False
@@ -108,25 +128,35 @@ class Model:
             elif arrays and (cells := as_cells(share, label, (p, len(self.species)) if share is value else None)):
                 entries.append(cells)
             else:
-                entries.append(parse(share, label, builder))
+                entries.append(self._parse(share, label, builder))
         return tuple(entries)
 
     def of_position(self, value: Any, what: str) -> Entry:
         """Return one field of position, such as a mask: a formula, a NumPy function or an array."""
         if is_function(value):
             return value
-        builder = Builder(POSITION | self._slots, ["t", "sigma"], noise=True, kernels=True, values=self.values)
-        return as_cells(value, what) or parse(value, what, builder)
+        builder = Builder(POSITION | self._slots, ["t", "sigma"], noise=True, kernels=True)
+        return as_cells(value, what) or self._parse(value, what, builder)
+
+    def kernel(self, value: Any, what: str) -> Entry:
+        """Return one kernel: a formula or a NumPy function of the offset."""
+        if is_function(value):
+            return value
+        return self._parse(value, what, self._builder(POSITION, kernels=True, offsets=True))
 
     def energy_caveats(self, total: float) -> list[str]:
-        """Return the reasons, if any, why the energy need not fall while the total density stays below `total`."""
+        """Return the reasons, if any, why the energy need not fall. `total` is a typical total density.
+
+        A run can reach any density up to the bound, so the terms are tried on all of them.
+        """
         caveats = []
         if self.source is not None:
             caveats.append("there is a source")
         if any(isinstance(entry, sympy.Expr) and entry.has(T) for entry in self.potential):
             caveats.append("the potential depends on time")
-        total = min(total, self.bound)
-        probe = Probe(self.symbols, self.values, total if 0 < total < math.inf else 1.0)
+        if caveats:
+            return caveats
+        probe = Probe(self.symbols, self.values, total if 0 < total < math.inf else 1.0, self.bound)
         faults = {
             "the entropy is not convex near {}; move its concave part to concave_entropy": (
                 probe.not_convex(self.entropy)
@@ -143,31 +173,33 @@ class Model:
                 caveats.append(text.format(", ".join(map("{} = {:.3g}".format, self.species, state))))
         return caveats
 
-    def _builder(self, names: Mapping[str, sympy.Expr], noise: bool = False, kernels: bool = False) -> Builder:
-        return Builder({**names, **self._slots}, [*POSITION, "t", *self._densities], noise, kernels, self.values)
+    def _builder(self, names: Mapping[str, sympy.Expr], **allowed: Any) -> Builder:
+        return Builder({**names, **self._slots}, [*POSITION, "t", *self._densities], **allowed)
+
+    def _parse(self, value: Any, what: str, builder: Builder) -> sympy.Expr:
+        return parse(value, what, builder, self.values)
 
     def _entropy(self, value: Any, what: str) -> sympy.Expr:
         if isinstance(value, Mapping | list | tuple):
             raise InputError(f"{what} = {shown(value)} must be one formula for all the species. Add up its parts.")
-        return parse(0 if value is None else value, what, self._builder(self._densities))
+        return self._parse(0 if value is None else value, what, self._builder(self._densities))
 
     def _interaction(self, value: Any) -> tuple[tuple[Entry, ...], ...] | None:
-        builder = self._builder(POSITION, kernels=True)
         rows = tuple(
-            tuple(entry if is_function(entry) else parse(entry, label, builder) for entry, label in row)
+            tuple(self.kernel(entry, label) for entry, label in row)
             for row in by_pair(value, len(self.species), "interaction")
         )
         return rows if any(entry != 0 for row in rows for entry in row) else None
 
     def _saturation(self, value: Any) -> tuple[sympy.Expr, float]:
         names = ["sigma", *self.species] if len(self.species) == 1 else ["sigma"]  # A lone species is the total.
-        psi = parse(value, "saturation", self._builder(dict.fromkeys(names, SIGMA)))
+        psi = self._parse(value, "saturation", self._builder(dict.fromkeys(names, SIGMA)))
         return psi, find_bound(psi, self.values, f"saturation = {shown(value)}")
 
     def _mobility(self, value: Any) -> sympy.ImmutableMatrix | None:
         builder = self._builder(self._densities)
         rows = [
-            [parse(entry, label, builder).xreplace({SIGMA: sympy.Add(*self.symbols)}) for entry, label in row]
+            [self._parse(entry, label, builder).xreplace({SIGMA: sympy.Add(*self.symbols)}) for entry, label in row]
             for row in by_pair(value, len(self.species), "mobility")
         ]
         default = [[a if a == b else 0 for b in self.symbols] for a in self.symbols]
@@ -187,6 +219,13 @@ class Model:
                 "ever less energy. Raise its diagonal."
             )
         return kappa / 2 + kappa.T / 2
+
+
+def _copied(value: Any) -> Any:
+    """Copy dicts and lists, which their owner may go on to change, but not the arrays and functions in them."""
+    if isinstance(value, Mapping):
+        return {name: _copied(share) for name, share in value.items()}
+    return [_copied(share) for share in value] if isinstance(value, list | tuple) else value
 
 
 def _species(given: Any) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -15,9 +16,15 @@ _TOTALS = np.concatenate([[0.0], np.geomspace(1e-30, 1e30, 14_001)])
 _ROUND_OFF = 1e-14
 
 
-@np.errstate(all="ignore")
 def find_bound(psi: sympy.Expr, values: Mapping[sympy.Symbol, float], what: str) -> float:
     """Return the first positive zero of psi, or infinity. Up to there psi must be positive and must not rise."""
+    return _bound(psi, tuple((symbol, value) for symbol, value in values.items() if psi.has(symbol)), what)
+
+
+@lru_cache(maxsize=256)
+@np.errstate(all="ignore")
+def _bound(psi: sympy.Expr, parameters: tuple[tuple[sympy.Symbol, float], ...], what: str) -> float:
+    values = dict(parameters)
     start = float(evaluate(psi, values, sigma=0.0))
     if not 0 < start < math.inf:
         raise InputError(f"{what} is {start:g} at sigma = 0. It must be positive and finite there, as 1 - sigma is.")
@@ -73,7 +80,7 @@ def _first_zero(factor: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> flo
     turn = _first(lambda total: slope(total) > 0)
     if 0 < turn < crossing * (1 + 1e-6) and abs(height(turn)) <= _ROUND_OFF:
         before = math.nextafter(turn, 0)
-        return before if slope(before) == 0 else turn
+        crossing = before if slope(before) == 0 else turn
     # A sum that fades into round-off, as 1 - tanh(sigma) does, has no zero.
     return math.inf if factor.is_Add and abs(height(0.9 * crossing)) < 100 * _ROUND_OFF else crossing
 

@@ -6,15 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 import sympy
-from sympy.printing.pycode import PythonCodePrinter
 
 from parsat.formula.evaluation import derivative
 from parsat.formula.functions import SIGMA, R, T, X, Y, Z
+from parsat.formula.program import program
 from parsat.runtime.compiled import from_source
 
 _NOWHERE = np.zeros((0, 0))
 
 
+@lru_cache(maxsize=1024)
 def slope(formula: sympy.Expr, species: sympy.Symbol) -> sympy.Expr:
     """Return the derivative with respect to one species, which also changes sigma."""
     return derivative(formula, species) + derivative(formula, SIGMA)
@@ -35,8 +36,7 @@ class Pointwise:
     ) -> None:
         self._formulas = tuple(map(sympy.sympify, formulas))
         self._species, self._top = tuple(species), top
-        used = set().union(*(formula.free_symbols for formula in self._formulas))
-        self._parameters = tuple(sorted(used & set(values), key=str))
+        self._parameters = tuple(symbol for symbol in _symbols(self._formulas) if symbol in values)
         self._numbers = np.array([values[symbol] for symbol in self._parameters], dtype=float)
         self._loop = None
 
@@ -57,15 +57,9 @@ class Pointwise:
         return out
 
 
-class _Printer(PythonCodePrinter):
-    def _print_Integer(self, number: sympy.Integer) -> str:
-        return str(number) if abs(number) < 2**20 else self._print_Float(number)
-
-    def _print_Float(self, number: sympy.Number) -> str:
-        value = float(number)
-        return repr(value) if math.isfinite(value) else f"({math.copysign(1, value)} * math.inf)"
-
-    _print_Rational = _print_Half = _print_Float
+@lru_cache(maxsize=256)
+def _symbols(formulas: tuple[sympy.Expr, ...]) -> tuple[sympy.Symbol, ...]:
+    return tuple(sorted(set().union(*(formula.free_symbols for formula in formulas)), key=lambda symbol: symbol.name))
 
 
 @lru_cache(maxsize=256)
@@ -85,11 +79,13 @@ def _source(
     body += [f"{axis} = position[{a}, i]" for a, axis in enumerate(axes)]
     if any(formula.has(R) for formula in formulas):
         body.append(f"{R} = math.sqrt({' + '.join(f'{axis}**2' for axis in axes)})")
-    printer = _Printer({"order": "none"})
-    shared, results = sympy.cse(formulas, sympy.numbered_symbols("c", real=True), order="none")
-    body += [f"{name} = {printer.doprint(value)}" for name, value in shared]
-    body += [f"out[{k}, i] = {printer.doprint(result)}" for k, result in enumerate(results)]
+    steps, outputs = program(formulas)
+    body += [f"v{k} = {step.code.format(*(f'v{i}' for i in step.inputs))}" for k, step in enumerate(steps)]
+    body += [f"out[{k}, i] = v{output}" for k, output in enumerate(outputs)]
     lines = [f"{symbol} = numbers[{k}]" for k, symbol in enumerate(parameters)]
     lines += ["for i in range(out.shape[1]):", *("    " + line for line in body)]
-    head = f"import math\n\n\ndef formulas(density, floor, top, numbers, position, {T}, out):\n"
+    imports = "import math\nimport numpy as np\n"
+    if any(step.code.startswith("bessel.") for step in steps):
+        imports += "from parsat.runtime import bessel\n"
+    head = f"{imports}\n\ndef formulas(density, floor, top, numbers, position, {T}, out):\n"
     return head + "".join(f"    {line}\n" for line in lines)

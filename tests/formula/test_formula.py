@@ -2,7 +2,9 @@
 
 import math
 import re
+from functools import partial
 
+import mpmath
 import numpy as np
 import pytest
 import sympy
@@ -55,6 +57,7 @@ def test_text_means_what_it_says(text, expected):
 @pytest.mark.parametrize("name", sorted(name for name, (count, _) in FUNCTIONS.items() if count == 1))
 def test_functions_agree_with_the_standard_library(name):
     others = {"ln": math.log, "abs": abs, "sign": lambda a: 1, "noise": None}
+    others |= {f"{kind}{n}": partial(getattr(mpmath, f"bessel{kind.lower()}"), n) for kind in "JIK" for n in (0, 1)}
     reference = others[name] if name in others else getattr(math, name.replace("arc", "a"))
     at = 1.3 if name in ("acosh", "arccosh") else 0.3
     if reference is None:
@@ -100,6 +103,20 @@ def test_a_comparison_does_not_hide_an_undefined_value():
         ("(rho", "missing ')'"),
         ("rho)", "matching brackets"),
         ("rho +", "ends too early"),
+        ("exp(-rho.^2)", "MATLAB's dot"),
+        ("0.5.*(1 - rho) ./ 2", "MATLAB's dot"),
+        ("0.1 % diffusion, with D = 1", "MATLAB's comment"),
+        ("rho % 2", "mod(a, b)"),
+        ("0.1;", "MATLAB's semicolon"),
+        (r"D \frac{\rho^2}{2}", "LaTeX"),
+        ("\frac{\rho^2}{2}", "LaTeX"),
+        ("$rho^2$", "LaTeX"),
+        ("e^{-rho}", "LaTeX"),
+        ("0.1 * laplace(rho)", "diffusion = D"),
+        ("laplace(u)", "diffusion = D"),
+        ("div(rho * grad(rho))", "drift"),
+        ("∇²rho", "diffusion"),
+        ("besselj(2, rho)", "0 or 1"),
         (" ", "empty"),
         ("x * rho", "cannot depend on x"),
         ("noise(1) * rho", "only in initial data"),

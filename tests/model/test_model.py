@@ -159,3 +159,46 @@ def test_parameters_cannot_be_changed_behind_the_equation():
     with pytest.raises(AttributeError):
         model.parameters = {"D": 2}
     assert model.describe()["parameters"] == {"D": 1}
+
+
+FLORY = "rho*log(rho) + (1-rho)*log(1-rho) + chi*rho*(1-rho)"
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+@pytest.mark.parametrize("saturation", [None, "1 - sigma / u"])
+@pytest.mark.parametrize(("chi", "convex"), [(4, False), (2.01, False), (1.99, True)])
+def test_convexity_is_checked_beyond_the_initial_densities(chi, convex, saturation, unit):
+    model = Model(entropy=FLORY.replace("rho", "(rho/u)"), saturation=saturation, parameters={"chi": chi, "u": unit})
+    assert ["not convex" in text for text in model.energy_caveats(0.14 * unit)] == ([] if convex else [True])
+
+
+@pytest.mark.parametrize("total", [0, 1e-3, 1, 50])
+@pytest.mark.parametrize("entropy", ["sqrt(1 + rho^2)", "log(1 + exp(rho))", "exp(rho)", "-sqrt(rho)", "abs(rho - 1)"])
+def test_round_off_at_high_densities_is_no_fault(entropy, total):
+    assert Model(entropy=entropy).energy_caveats(total) == []
+
+
+def test_a_fault_far_above_the_initial_densities_is_found():
+    assert "not convex" in Model(entropy="rho^2 - rho^3 / 1e5").energy_caveats(1)[0]
+
+
+def test_a_copy_with_other_parameters_shares_the_expressions_and_is_checked_anew():
+    potential, parameters = {"rho": "k * x"}, {"α": 1, "k": "2 * alpha"}
+    model = Model("rho", "k * rho^2", potential, "-cone(k)", "1 - sigma / k", gradient="k", parameters=parameters)
+    potential["rho"], parameters["k"] = "x^2", 7
+    copy = model.with_parameters(alpha=3)
+    assert (dict(copy.parameters), copy.bound, copy.gradient.item()) == ({"alpha": 3, "k": 6}, 6, 6)
+    assert copy.entropy is model.entropy
+    assert copy.potential[0] is model.potential[0]
+    assert model.bound == 2
+    with pytest.raises(InputError, match="lengths in cone must be positive"):
+        model.with_parameters(k=-1)
+    with pytest.raises(InputError, match="Did you mean 'alpha'"):
+        model.with_parameters(alfa=1)
+
+
+def test_a_model_may_take_the_name_of_an_unreserved_function():
+    model = Model(["I0"], "K1 * I0^2 + floor", potential="besselk(1, x)", parameters={"K1": 2, "floor": 1})
+    assert not model.entropy.atoms(sympy.Function)
+    with pytest.raises(InputError, match=r"write K1\*\("):
+        Model(entropy="K1(1 - rho)", parameters={"K1": 2})
