@@ -1,5 +1,6 @@
 """Write fields that are spread over the ranks into one HDF5 file, without any rank holding a whole one."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,7 +11,7 @@ from parsat.runtime.parallel import MPI, collectively  # isort: skip (before h5p
 import h5py
 import numpy as np
 
-from parsat.errors import ParsatError
+from parsat.errors import InputError, ParsatError
 from parsat.storage import files
 
 _LONGEST_PATH = 200  # Bytes. Open MPI 4 overruns a buffer of 256 when it adds to the name.
@@ -31,6 +32,10 @@ def storing(comm: MPI.Comm, folder: Path) -> Iterator[None]:
 
 def without_mpio(folder: Path) -> str | None:
     """Return why files in this folder cannot be written through MPI-IO, or None if they can."""
+    if (switch := os.environ.get("PARSAT_MPIO") or "on").lower() not in ("on", "off", "1", "0"):
+        raise InputError(f"PARSAT_MPIO is {switch!r}. Set it to on or off.")
+    if switch.lower() in ("off", "0"):
+        return "PARSAT_MPIO is off"
     if not h5py.get_config().mpi:
         return "h5py was built without MPI"
     if ":" in str(folder) or len(bytes(folder)) > _LONGEST_PATH:  # What comes before a colon names a file system.
@@ -44,7 +49,9 @@ class FieldWriter:
     def __init__(self, comm: MPI.Comm, folder: Path, shape: tuple[int, ...], box: tuple[slice, ...]) -> None:
         self._comm, self._folder, self._shape, self._box = comm, folder, shape, box
         self._boxes = comm.gather(box)
-        self.detour = comm.bcast(without_mpio(folder)) if comm.size > 1 else None
+        with collectively(comm):
+            reason = without_mpio(folder)
+        self.detour = comm.bcast(reason) if comm.size > 1 else None
 
     def write(
         self, name: str, blocks: Mapping[str, np.ndarray], header: Callable[[Any], None], ready: Callable[[], None]

@@ -1,5 +1,6 @@
 """Write a file so that a kill or a full disk leaves either the old one or the whole new one."""
 
+import ctypes
 import errno
 import io
 import os
@@ -46,9 +47,13 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def reserve(path: Path) -> None:
     """Claim the disk space of a file with holes, so that a full disk shows here and not inside a collective write."""
-    if hasattr(os, "posix_fallocate"):
-        with path.open("r+b") as file, _if_supported():
-            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+    # Not `os.posix_fallocate`: where the file system lacks it, glibc reads and writes once for each 4 KiB instead.
+    if (fallocate := getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)) is None:
+        return
+    with path.open("r+b") as file, _if_supported():
+        while fallocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(path.stat().st_size)):
+            if (number := ctypes.get_errno()) != errno.EINTR:
+                raise OSError(number, os.strerror(number))
 
 
 @contextmanager

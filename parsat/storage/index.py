@@ -11,7 +11,7 @@ import numpy as np
 from parsat.storage import layout, steps
 from parsat.storage.files import new_hdf5, replacing
 from parsat.storage.reader import RESUMABLE, Run
-from parsat.storage.xdmf import write_xdmf
+from parsat.storage.xdmf import EDGES, cell_edges, write_xdmf
 
 # HDF5 keeps open every file behind a virtual dataset that it has read from, and a process may often open only 1024.
 _MANY_FRAMES = 900
@@ -29,6 +29,8 @@ def write_index(folder: Path) -> None:
         file.attrs.update(run._attributes())
         _write_fields(file, run)
         _write_diagnostics(file.create_group("diagnostics"), run)
+        for name, edges in cell_edges(run).items():
+            _scale(file.require_group(EDGES), name, edges)
     with replacing(folder / layout.XDMF) as partial, partial.open("w", encoding="utf-8") as text:
         write_xdmf(text, run)
 

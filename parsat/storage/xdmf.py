@@ -1,23 +1,34 @@
-"""The XDMF description of a run, for ParaView."""
+"""The XDMF description of a run, for ParaView and VisIt."""
 
 from html import escape
 from typing import TextIO
 
+import numpy as np
+
 from parsat.storage import layout
 from parsat.storage.reader import Run
 
+EDGES = "cell-edges"  # The group of series.h5 that holds the mesh. No species can have this name.
+
+
+def cell_edges(run: Run) -> dict[str, np.ndarray]:
+    """Return the edges along x, y and z. The mesh is always 3D, since readers disagree on where a 2D one lies."""
+    edges = {name: np.linspace(*ends, len(run.coordinates[name]) + 1) for name, ends in run.bounds.items()}
+    thickness = min(along[1] - along[0] for along in edges.values())
+    return {name: edges.get(name, np.array([-thickness / 2, thickness / 2])) for name in "xyz"}
+
 
 def write_xdmf(text: TextIO, run: Run) -> None:
-    """Describe the frames as cell data on a 3D mesh, since readers disagree on where a 2D one lies."""
+    """Describe the frames as cell data. An origin and a spacing would not do: readers disagree on their order."""
     cells = (1,) * (3 - len(run.shape)) + run.shape
-    thickness = min((high - low) / len(run.coordinates[name]) for name, (low, high) in run.bounds.items())
-    ends = [run.bounds.get(name, (-thickness / 2, thickness / 2)) for name in "zyx"]
-    origin = " ".join(repr(low) for low, _ in ends)
-    spacing = " ".join(repr((high - low) / count) for (low, high), count in zip(ends, cells, strict=True))
-    numbers = '<DataItem Dimensions="3" NumberType="Float" Precision="8" Format="XML">{}</DataItem>'
+    edges = "".join(
+        f'<DataItem Dimensions="{count + 1}" NumberType="Float" Precision="8" Format="HDF">'
+        f"{layout.SERIES}:/{EDGES}/{name}</DataItem>"
+        for name, count in zip("xyz", cells[::-1], strict=True)
+    )
     mesh = (
-        f'<Topology TopologyType="3DCoRectMesh" Dimensions="{" ".join(str(count + 1) for count in cells)}"/>\n'
-        f'<Geometry GeometryType="ORIGIN_DXDYDZ">{numbers.format(origin)}{numbers.format(spacing)}</Geometry>\n'
+        f'<Topology TopologyType="3DRectMesh" Dimensions="{" ".join(str(count + 1) for count in cells)}"/>\n'
+        f'<Geometry GeometryType="VXVYVZ">{edges}</Geometry>\n'
     )
     dimensions = " ".join(map(str, cells))
 

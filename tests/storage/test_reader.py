@@ -67,7 +67,9 @@ def test_vtk_puts_every_value_in_its_place(moved):
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
     folder, data, mask, bounds = moved
-    ElementTree.parse(folder / "series.xdmf")
+    # Readers disagree on the order of an origin's numbers, but not on that of three lists.
+    geometry = ElementTree.parse(folder / "series.xdmf").find(".//Geometry")
+    assert (geometry.get("GeometryType"), [item.text[-1] for item in geometry]) == ("VXVYVZ", list("xyz"))
     reader = vtkXdmfReader()
     reader.SetFileName(str(folder / "series.xdmf"))
     reader.UpdateInformation()

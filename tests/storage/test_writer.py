@@ -49,9 +49,10 @@ def test_frames_are_written_through_mpio(mpi_tmp_path, cells, monkeypatch):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["no-mpi", "at 12:30", "long" * 60])
+@pytest.mark.parametrize("name", ["no-mpi", "off", "at 12:30", "long" * 60])
 def test_the_same_files_are_written_without_mpio(mpi_tmp_path, name, monkeypatch, capsys):
     monkeypatch.delattr(fields.FieldWriter, "_write_together")
+    monkeypatch.setenv("PARSAT_MPIO", "off" if name == "off" else "")
     if name == "no-mpi":
         monkeypatch.setattr(h5py, "get_config", lambda: type("Config", (), {"mpi": False}))
     check_written(mpi_tmp_path / name, (7, 5))
