@@ -1,10 +1,10 @@
 """A parallel solver for systems of continuity equations with saturation."""
 
-import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from parsat.errors import InputError, ParsatError, SolverError, Stopped
+from parsat.runtime.libraries import import_quickly as _import
 
 if TYPE_CHECKING:
     from parsat.convergence import Convergence
@@ -44,13 +44,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"parsat.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'parsat' has no attribute {name!r}")
-    collecting = gc.isenabled()
-    gc.disable()  # SymPy and Numba create so many objects that collections would take a fifth of their import.
-    try:
-        return getattr(import_module(_HOMES[name]), name)
-    finally:
-        if collecting:
-            gc.enable()
+    return getattr(_import(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

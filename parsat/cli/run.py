@@ -7,7 +7,7 @@ from parsat.runtime.parallel import MPI, collectively, say  # First, since it se
 
 # isort: split
 from parsat.cli.job import Job
-from parsat.timeloop.stopping import listen_early
+from parsat.runtime.signals import listen_early
 
 
 def run(

@@ -1,20 +1,46 @@
 """Import MPI, PETSc and HDF5 in the right order, and in the builds that work together."""
 
+import ctypes
+import gc
 import os
 import sys
+from contextlib import suppress
 from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
+from itertools import takewhile
 from pathlib import Path
+from types import ModuleType
 
+from parsat.errors import ParsatError
 from parsat.runtime import launcher
 
+CURES = {
+    "PETSc": "Install petsc4py for PETSc 3.18 or later, real and in double precision, with mpi4py's MPI. On Debian: "
+    "python3-petsc4py. On a cluster, load its module.",
+    "FFTW": "Install mpi4py-fft. On Debian: python3-mpi4py-fft. Elsewhere, load FFTW and `pip install mpi4py-fft`.",
+}
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# HDF5's locks fail on many cluster file systems.
-_DEFAULTS = {"H5PY_ALWAYS_USE_MPI": "1", "HDF5_USE_FILE_LOCKING": "FALSE"}
+_DEFAULTS = {
+    "H5PY_ALWAYS_USE_MPI": "1",
+    "HDF5_USE_FILE_LOCKING": "FALSE",  # HDF5's locks fail on many cluster file systems.
+    "OMPI_MCA_sharedfp": "sm",  # Open MPI's other shared file pointers make a file for each rank at each open.
+}
 # A lone process talks only to itself, and Open MPI's search for networks would take longer than the rest of start-up.
 _ALONE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
+_OPEN_MPI_PREFIXES = ("OMPI_", "ORTE_", "PRTE_", "PMIX_")
 _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Import a module. SymPy and Numba create so many objects that collections would take a fifth of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def start_mpi() -> None:
@@ -22,15 +48,30 @@ def start_mpi() -> None:
     _use_one_thread()
     for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
-    shortcuts = _ALONE if launcher.alone() else {}
-    before = {name: os.environ[name] for name in shortcuts if name in os.environ}
-    os.environ.update(shortcuts)
+    settings = import_module("mpi4py").rc
+    if "thread_level" not in vars(settings):  # With mpi4py's "multiple", Open MPI may give up UCX and so InfiniBand.
+        settings.thread_level = "funneled"
+    if not launcher.alone():
+        import_module("mpi4py.MPI")
+        return
+    before = {name: os.environ[name] for name in _ALONE if name in os.environ}
+    os.environ.update(_ALONE)
     try:
         import_module("mpi4py.MPI")
     finally:  # The jobs that this process launches do need a network.
-        for name in shortcuts:
+        for name in _ALONE:
             del os.environ[name]
         os.environ.update(before)
+    _unset_open_mpis_variables()
+
+
+def _unset_open_mpis_variables() -> None:
+    """Open MPI sets these unseen by `os.environ`. A child `mpiexec` would inherit them, and fail without a word."""
+    with suppress(ValueError):  # A C library that does not show its environment.
+        entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+        for name in [os.fsdecode(entry).partition("=")[0] for entry in takewhile(bool, iter(entries))]:
+            if name.startswith(_OPEN_MPI_PREFIXES) and name not in os.environ:
+                os.unsetenv(name)
 
 
 def _use_one_thread() -> None:
@@ -50,6 +91,24 @@ def start_petsc() -> None:
             sys.path.extend(sorted(map(str, builds), reverse=True)[:1])
     # PETSc's signal handler would turn a closed pipe or a polite SIGTERM into an abort.
     import_module("petsc4py").init(["parsat", "-no_signal_handler", *launcher.petsc_options()])
+
+
+def describe_petsc() -> str:
+    """Return the release and the build of the PETSc that has started, or refuse one that parsat cannot use."""
+    petsc, numpy = import_module("petsc4py.PETSc"), import_module("numpy")
+    version, scalar = petsc.Sys.getVersion(), numpy.dtype(petsc.ScalarType)
+    text = f"{'.'.join(map(str, version))}, {scalar}, {numpy.iinfo(petsc.IntType).bits}-bit indices"
+    if version < (3, 18) or scalar != numpy.float64:
+        raise ParsatError(f"This PETSc is {text}. {CURES['PETSc']}")
+    return text
+
+
+def fftw() -> ModuleType:
+    """Return FFTW's plans, which only a model with a kernel needs."""
+    try:
+        return import_module("mpi4py_fft.fftw")
+    except (ImportError, ValueError) as error:  # The last: built for another NumPy.
+        raise ParsatError(f"A kernel needs FFTW, which did not load: {error}. {CURES['FFTW']}") from error
 
 
 def select_h5py() -> None:

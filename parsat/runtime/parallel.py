@@ -37,6 +37,7 @@ try:
     libraries.start_petsc()
     from petsc4py import PETSc
 
+    libraries.describe_petsc()
     libraries.select_h5py()
 except (ImportError, RuntimeError, ValueError) as error:  # The last two: no MPI library found, and the wrong NumPy.
     raise ParsatError(f"Solving needs MPI and PETSc, which did not load: {error}. Run `parsat doctor`.") from error

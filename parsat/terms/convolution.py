@@ -10,18 +10,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from mpi4py_fft import fftw
 
 from parsat.mesh.blocks import Blocks, Box, cut, shape_of
 from parsat.mesh.exchange import Redistribution
 from parsat.mesh.grid import Grid
+from parsat.runtime import libraries
 from parsat.runtime.compiled import kernel
 from parsat.runtime.parallel import MPI
 from parsat.terms.kernel_matrix import Interaction
 
 Array = np.ndarray
 _BUFFER = 2**14  # Numbers in a buffer, so that it stays in the processor's cache.
-_FLAGS = (fftw.FFTW_ESTIMATE,)  # Planning by timing would take longer than it saves, and differ from run to run.
 
 
 def padded_length(cells: int, reach: int, periodic: bool) -> int:
@@ -135,16 +134,15 @@ class _Transform:
         self._column_chunks = _chunks(self.column_count, species * padded.size)
 
         batch = (species, max(1, self._row_chunks[0].stop))
-        self._line, self._line_back = (fftw.aligned((*batch, lengths[-1]), dtype="d", fill=0) for _ in range(2))
-        self._modes = fftw.aligned((*batch, modes), dtype="D", fill=0)
-        self._forward_x = fftw.rfftn(self._line, flags=_FLAGS, output_array=self._modes)
-        self._backward_x = fftw.irfftn(self._modes, s=lengths[-1:], flags=_FLAGS, output_array=self._line_back)
+        self._line, self._line_back = (_zeros((*batch, lengths[-1]), float) for _ in range(2))
+        self._modes = _zeros((*batch, modes), complex)
+        self._forward_x = _plan("rfftn", self._line, self._modes)
+        self._backward_x = _plan("irfftn", self._modes, self._line_back)
 
         size = (species, max(1, self._column_chunks[0].stop), *lengths[:-1])
-        self._padded, self._spectrum, self.mixed = (fftw.aligned(size, dtype="D", fill=0) for _ in range(3))
-        axes = tuple(range(2, len(size)))
-        self._forward = fftw.fftn(self._padded, axes=axes, flags=_FLAGS, output_array=self._spectrum)
-        self._backward = fftw.ifftn(self.mixed, axes=axes, flags=_FLAGS, output_array=self._spectrum)
+        self._padded, self._spectrum, self.mixed = (_zeros(size, complex) for _ in range(3))
+        self._forward = _plan("fftn", self._padded, self._spectrum)
+        self._backward = _plan("ifftn", self.mixed, self._spectrum)
 
     def allocate(self) -> None:
         self._by_rows = np.empty(self._sizes[0].sum(), dtype=complex)
@@ -184,6 +182,19 @@ class _Transform:
             self._backward_x()
             for p, line in enumerate(self._line_back):
                 rows[chunk, :, p] = line[: chunk.stop - chunk.start, : rows.shape[1]]
+
+
+def _zeros(shape: tuple[int, ...], kind: type) -> Array:
+    return libraries.fftw().aligned(shape, dtype=np.dtype(kind), fill=0)
+
+
+def _plan(name: str, source: Array, target: Array) -> Any:
+    """Plan a transform along all axes but the first two. Those are merged, since MKL's FFTW takes only one."""
+    fftw = libraries.fftw()
+    source, target = (array.reshape(-1, *array.shape[2:]) for array in (source, target))
+    shape, axes = max(source.shape[1:], target.shape[1:]), tuple(range(1, source.ndim))
+    # Planning by timing would take longer than it saves, and differ from run to run.
+    return getattr(fftw, name)(source, s=shape, axes=axes, flags=(fftw.FFTW_ESTIMATE,), output_array=target)
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from parsat.errors import Collapse, ParsatError, SolverError, Stopped
+from parsat.runtime import signals
 from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
@@ -20,7 +21,7 @@ from parsat.timeloop.stopping import Cause
 if TYPE_CHECKING:
     from parsat.timeloop.runnable import Runnable
 
-stopping.listen_early()
+signals.listen_early()
 
 
 class Loop:
@@ -35,7 +36,7 @@ class Loop:
         self._recorder = Recorder(simulation, settings, self._progress.tell)
 
     def go(self) -> None:
-        with stopping.listening():
+        with signals.listening():
             try:
                 self._follow(self._recorder.open())
             finally:  # Nothing collective here: the user's callback may have failed on this rank alone.

@@ -2,15 +2,11 @@
 
 import math
 import os
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import IntEnum
-from types import FrameType
-from typing import Any
+
+from parsat.runtime import signals
 
 _SLURM_MARGIN = 30.0  # Seconds, for the job to end tidily.
 
@@ -28,52 +24,6 @@ class Cause(IntEnum):
     def __str__(self) -> str:
         words = {"WALL_TIME": "its wall time", "JOB_END": "the SLURM job's time limit", "SIGINT": "Ctrl-C"}
         return words.get(self.name, self.name)
-
-
-_received: set[Cause] = set()
-
-
-def _note(number: int, _frame: FrameType | None) -> None:
-    cause = Cause[signal.Signals(number).name]
-    if cause is Cause.SIGINT and cause in _received:  # A second Ctrl-C does not wait for the step.
-        raise KeyboardInterrupt
-    _received.add(cause)
-
-
-def _listen(number: int) -> Any:
-    """Install the handler, and return the one before it."""
-    previous = signal.signal(number, _note)
-    signal.siginterrupt(number, False)  # A write that the signal interrupts must carry on, not fail.
-    return previous
-
-
-def _can_listen() -> bool:
-    return threading.current_thread() is threading.main_thread()
-
-
-def listen_early() -> None:
-    """Keep a SIGUSR1 that comes during the set-up, or between two runs, for the next run. It would kill the job."""
-    if _can_listen() and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
-        _listen(signal.SIGUSR1)
-
-
-@contextmanager
-def listening() -> Iterator[None]:
-    """Turn the signals into requests to stop, and put the earlier handlers back afterwards."""
-    numbers = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT) if _can_listen() else ()
-    previous = {number: _listen(number) for number in numbers}
-    try:
-        yield
-    except BaseException:
-        _received.clear()
-        raise
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-    # One that came during the last step, or after it, still concerns whatever the script does next.
-    for cause in _received & {Cause.SIGTERM, Cause.SIGINT}:
-        _received.discard(cause)
-        signal.raise_signal(signal.Signals[cause.name])
 
 
 def is_interactive() -> bool:
@@ -94,4 +44,4 @@ class Alarm:
     def cause(self, needed: float) -> Cause:
         """Return the reason to stop, given the seconds that one more step and its storing would need."""
         late = [cause for cause, deadline in self._deadlines.items() if time.monotonic() + needed >= deadline]
-        return max([Cause.NONE, *late, *_received.copy()])
+        return max([Cause.NONE, *late, *(Cause[number.name] for number in signals.received())])

@@ -1,9 +1,11 @@
 """Starting a job, agreeing on failures, and ending it with one message."""
 
+import re
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.launch import python, run
+from support.launch import ROOT, python, run
 
 from parsat import InputError, ParsatError
 from parsat.runtime.launcher import split_options
@@ -94,3 +96,43 @@ PETSC = st.sampled_from([["-log_view"], ["-pc_type", "hypre"], ["-shift", "-1e-3
 def test_mixed_options_are_told_apart(groups):
     expected = tuple([word for side, group in groups if side == wanted for word in group] for wanted in (0, 1))
     assert split_options([word for _, group in groups for word in group]) == expected
+
+
+def test_a_lone_process_asks_for_no_threads_and_can_launch_a_job():
+    script = """
+        import subprocess, sys
+        from parsat import Grid
+        from mpi4py import MPI
+        assert MPI.Query_thread() == MPI.THREAD_FUNNELED
+        subprocess.run(["mpiexec", "-n", "2", "echo", "launched"], check=True)
+    """
+    assert run(python(script)).stdout.count("launched") == 2
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (
+            "from parsat.runtime.libraries import *; start_mpi(); start_petsc()\n"
+            "from petsc4py import PETSc; PETSc.ScalarType = complex",
+            "complex128",
+        ),
+        ("import sys; sys.modules['mpi4py_fft'] = None", "pip install mpi4py-fft"),
+    ],
+    ids=["complex PETSc", "no mpi4py-fft"],
+)
+def test_an_unusable_library_gets_its_cure(damage, words):
+    script = f"{damage}\nfrom parsat import *\nSimulation(Model(interaction='r'), Grid(x=(0, 1), cells=4), 1)"
+    stderr = run(python(script), status=1).stderr
+    assert words in stderr
+    assert "Traceback" not in stderr
+
+
+def test_only_the_runtime_changes_the_state_of_the_process():
+    effects = (
+        r"os\.environ(\[[^]]*] = |\.(update|setdefault|pop))|os\.(putenv|chdir|umask)\(|signal\.signal\(|\bgc\.|atexit"
+        r"|sys\.(excepthook|exit) = |sys\.path\.|sys\.modules\[[^]]*] = |setrecursionlimit|np\.seterr\(|numba\.config"
+    )
+    outside = [path for path in (ROOT / "parsat").rglob("*.py") if path.parent.name != "runtime"]
+    assert outside
+    assert [path for path in outside if re.search(effects, path.read_text())] == []
