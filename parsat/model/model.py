@@ -90,6 +90,17 @@ class Model:
         """Read-only, since a change would reach a run's record but not its equation."""
         return MappingProxyType(self._parameters)
 
+    @property
+    def kernels(self) -> dict[str, Entry]:
+        """Each kernel that is not 0, under its name in messages."""
+        several = len(self.species) > 1
+        return {
+            "interaction" + f"[{p}][{q}]" * several: kernel
+            for p, row in enumerate(self.interaction or ())
+            for q, kernel in enumerate(row)
+            if kernel != 0
+        }
+
     def describe(self) -> dict[str, Any]:
         """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""
         return {"species": list(self.species), **description(self._given), "parameters": dict(self.parameters)}

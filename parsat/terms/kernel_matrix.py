@@ -1,6 +1,7 @@
 """The matrix W as a few distinct kernels with their strengths, and what a scan of their values shows."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -13,6 +14,8 @@ from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.runtime.parallel import collectively
+from parsat.terms.kernel_traps import unresolved
+from parsat.terms.kernel_weights import normalised
 
 _NEGLIGIBLE = 1e-17  # Of a kernel's largest value: below the round-off of the transform.
 _ROUND_OFF = 1e-12
@@ -49,8 +52,18 @@ class Interaction:
             and not np.isfinite(evaluate(shape, model.values, dimension=grid.dimension, **origin))
             for shape in self.kernels
         )
+        self._weighted = [
+            normalised(shape, grid, model.values, average, name)
+            for shape, name in zip(self.kernels, self._names, strict=True)
+        ]
         if self.kernels:
             self._scan()
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """A text for each kernel that the grid does not resolve."""
+        kernels = zip(self.kernels, self._names, strict=True)
+        return [text for shape, name in kernels for text in unresolved(shape, name, self._grid, self._model.values)]
 
     def sample(self, number: int, offsets: Sequence[np.ndarray]) -> np.ndarray:
         """Return a kernel on a product of offsets in cells. On a periodic axis it takes the nearest image."""
@@ -63,14 +76,8 @@ class Interaction:
                     ties.append((index, tied))
                     offset = np.append(offset, -offset[tied[0]])  # noqa: PLW2901
             nearest.append(offset)
-        values = sample_kernel(
-            self.kernels[number],
-            self._grid,
-            nearest,
-            self._model.values,
-            what=self._names[number],
-            average=self._average,
-        )
+        kernel, numbers = self._weighted[number]
+        values = sample_kernel(kernel, self._grid, nearest, numbers, what=self._names[number], average=self._average)
         for index, tied in ties:  # Half a period away two images are equally near, and their mean keeps W's symmetry.
             along = np.moveaxis(values, index, 0)
             along[tied] = (along[tied] + along[-1]) / 2
