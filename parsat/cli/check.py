@@ -1,6 +1,7 @@
 """`parsat check`: what a case means, what its run would guarantee, and what it would cost."""
 
 import math
+from importlib import import_module
 from pathlib import Path
 
 import sympy
@@ -46,6 +47,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
         f"{'no ' if why else 'yes'}  {what}{f': {why}' if why else ''}" for what, why in simulation.guarantees().items()
     ]
     show({"Method": entries(simulation.describe()["simulation"]), "Guarantees": [*verdicts, *remarks]})
+    show({"Warnings": import_module("parsat.traps").warnings(simulation, grid)})
 
 
 def _plan(settings: Settings) -> str:

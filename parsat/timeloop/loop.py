@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
+from parsat import traps
 from parsat.errors import Collapse, ParsatError, SolverError, Stopped
 from parsat.runtime import signals
-from parsat.runtime.parallel import MPI, collectively
+from parsat.runtime.parallel import MPI, collectively, say
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
 from parsat.timeloop.progress import Progress
@@ -48,6 +49,10 @@ class Loop:
         self._account = Account(evolution)
         if self._is_done(resumed):
             return
+        if not self._simulation._warned:
+            self._simulation._warned = True
+            for text in traps.warnings(self._simulation, self._simulation.grid):
+                say(self._comm, f"parsat: warning: {text}")
         if not resumed:
             self._store(frame=True)
         self._refresh_index()

@@ -20,6 +20,7 @@ class Runnable(ABC):
     model: "Model"
     grid: "Grid"
     evolution: "Evolution"  # Internal.
+    _warned = False  # Of its traps, which are told once however often it runs.
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:

@@ -4,11 +4,10 @@ Each cell relaxes towards a target of its own, du/dt = target - u, by implicit E
 """
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 
-from parsat import Grid
+from parsat import Grid, Model
 from parsat.runtime.parallel import MPI
 from parsat.timeloop.runnable import Runnable
 
@@ -22,7 +21,7 @@ class Relaxation(Runnable):
     def __init__(self, cells=(7, 5), species=("a", "b"), time=0.0, mask=None, comm=None, entropy="a**2"):
         bounds = dict(zip("xyz", [(0, 1), (-2, 4), (7, 8)][: len(cells)], strict=False))
         self.grid = Grid(**bounds, cells=cells, mask=mask, comm=comm)
-        self.model = SimpleNamespace(bound=math.inf)
+        self.model = Model([f"s{p}" for p in range(len(species))], source=1)
         self._model = {"species": list(species), "entropy": entropy}
         self.evolution = self
         self._target = np.moveaxis(target(self.grid.shape, len(species)), 0, -1)[self.grid.box].copy()
