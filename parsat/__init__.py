@@ -7,6 +7,7 @@ from parsat.errors import InputError, ParsatError, SolverError, Stopped
 from parsat.runtime.libraries import import_quickly as _import
 
 if TYPE_CHECKING:
+    from parsat.case import read_case
     from parsat.convergence import Convergence
     from parsat.manufactured import manufacture
     from parsat.mesh.grid import Grid
@@ -26,6 +27,7 @@ __all__ = [
     "Stopped",
     "load",
     "manufacture",
+    "read_case",
 ]
 
 # Imported on first use, so that reading results needs neither PETSc nor MPI.
@@ -36,6 +38,7 @@ _HOMES = {
     "Simulation": "parsat.simulation",
     "load": "parsat.storage.reader",
     "manufacture": "parsat.manufactured",
+    "read_case": "parsat.case",
 }
 
 

@@ -33,7 +33,7 @@ def solve(*arguments, **settings):
         (["--until", "1/0"], "not a finite number"),
         (["--cells", "0"], "not a whole number"),
         (["-cells", "8"], "needs two dashes"),
-        (["--cell", "8"], "Unrecognized arguments: --cell"),
+        (["--cell", "8"], "does not take '--cell'. Did you mean --cells"),
         (["--output", ""], "the path is empty"),
         (["--resume", "--overwrite"], "not allowed with"),
         (["--steady", "--dt", "1"], "Leave one out"),
@@ -110,3 +110,18 @@ def test_one_rank_draws_and_all_hear_of_its_failure():
     assert MPI.COMM_WORLD.allgather(calls) == [["picture"]] + [[]] * (MPI.COMM_WORLD.size - 1)
     with pytest.raises(ParsatError, match="ZeroDivisionError"):
         parsed().draw(lambda: 1 / 0)
+
+
+def test_the_scheme_is_a_flag_unless_the_driver_has_one_of_that_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = solve("--scheme", "split", "--every", "[1/8, 0.5]", scheme="implicit")
+    run = parsat.load(folder)
+    assert (folder.name, run.simulation["scheme"], list(run.times)) == (
+        "heat-scheme-split",
+        "split",
+        [0, 0.125, 0.5, 1],
+    )
+    driver = Driver("", name="own")
+    driver.add_argument("--scheme", default="red")
+    assert driver.parse(["--scheme", "blue"]).scheme == "blue"
+    assert driver.options.output == Path("runs/own-blue")

@@ -39,12 +39,7 @@ def test_an_example_and_the_changes_that_it_suggests_can_be_read(name):
     for change in re.findall(r"--set (\S+)", text):
         changed = read_case(path, [change.strip('"')])
         assert (
-            len(
-                {
-                    repr((c.model(), c.grid(), c.initial, c.simulation_settings, c.run_settings))
-                    for c in (plain, changed)
-                }
-            )
+            len({repr((c.model, c.grid, c.initial, c.simulation_settings, c.run_settings)) for c in (plain, changed)})
             == 2
         )
 

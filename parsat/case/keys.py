@@ -1,10 +1,15 @@
 """The tables and keys of a case file, and overrides of them."""
 
+import os
+import re
+from collections.abc import Mapping
 from typing import Any
 
 from parsat.case.text import parse_toml
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion
+from parsat.model.entries import is_file
+from parsat.timeloop.settings import overridden
 
 KEYS = {
     "model": (
@@ -53,29 +58,74 @@ def _home(key: str) -> str:
 
 
 def override(tables: dict[str, Any], setting: str) -> None:
-    """Apply NAME=VALUE, where NAME is a parameter, a key, a species or a dotted path."""
+    """Apply NAME=VALUE, as it is typed on a command line."""
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not (name and equals and text):
         raise InputError("it needs the form NAME=VALUE, such as eps=0.05 or grid.cells=128.")
-    *parents, key = path = _path(tables, [spelling(part) for part in name.split(".")])
-    for parent in parents:
+    path = place_of(tables, name)
+    if text.lower() == "none":
+        _put(tables, path, None)
+    elif (path in (["run", "output"], ["initial", "from"]) or is_file(text)) and text[0] not in "\"'":
+        _put(tables, path, text)  # A folder may well be called 0.10 or 2026-01-31.
+    elif len(values_in(text)) > 1 and path != ["grid", "periodic"]:
+        raise InputError(
+            f"it gives several values. To run each, use `parsat sweep` with --vary {shown(setting)}. "
+            "Decimals take a point, as in 0.5, and a list takes square brackets."
+        )
+    else:
+        _put(tables, path, _value(text))
+
+
+def make_way(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Remove the settings of the run that `changes` make void, as a tolerance does a fixed step."""
+    places = [(place_of(tables, name), value) for name, value in changes.items()]
+    given = {path[1]: value for path, value in places if path[0] == "run" and len(path) == 2}
+    tables["run"] = overridden(tables.get("run", {}), given)
+
+
+def change(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Put in Python's values by name. None removes an entry."""
+    for name, value in changes.items():
+        _put(tables, place_of(tables, name), _as_in_toml(value))
+
+
+def _as_in_toml(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    return list(value) if isinstance(value, tuple | range) else value
+
+
+def values_in(text: str) -> list[str]:
+    """Split a text at the commas that stand outside all brackets and quotes."""
+    values, depth = [""], 0
+    for piece in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if piece == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += piece
+    return [value.strip() for value in values]
+
+
+def _put(tables: dict[str, Any], path: list[str], value: Any) -> None:
+    for parent in path[:-1]:
         tables = tables.setdefault(_as_written(tables, parent), {})
         if not isinstance(tables, dict):
             raise InputError(f"{parent} is one value in the file, not a table. Set the whole of it.")
-    key = _as_written(tables, key)
-    if text.lower() == "none":
+    key = _as_written(tables, path[-1])
+    if value is None:
         tables.pop(key, None)
-    elif path in (["run", "output"], ["initial", "from"]) and text[0] not in "\"'":
-        tables[key] = text  # A folder may well be called 0.10 or 2026-01-31.
     else:
-        tables[key] = _value(text)
+        tables[key] = value
 
 
 def _as_written(table: dict[str, Any], name: str) -> str:
     return next((key for key in table if spelling(key) == name), name)
 
 
-def _path(tables: dict[str, Any], parts: list[str]) -> list[str]:
+def place_of(tables: dict[str, Any], name: str) -> list[str]:
+    """Return the keys that lead to a parameter, a key, a species or a dotted path."""
+    parts = [spelling(part) for part in name.split(".")]
     model = tables.get("model", {})
     parameters, species = model.get("parameters"), model.get("species", ["rho"])
     parameters = [spelling(name) for name in parameters] if isinstance(parameters, dict) else []

@@ -2,35 +2,50 @@
 
 import datetime
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import parsat
-from parsat.case.keys import check_keys, override
+from parsat.case.keys import change, check_keys, make_way, override
 from parsat.case.text import read_toml
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling
 from parsat.formula.reading import parse_number
 from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file, open_array
 from parsat.model.model import Model
+from parsat.paths import expanded
+from parsat.timeloop.settings import Settings, overridden
 
 _NEEDED = {"grid.x": "x = [-1, 1]", "grid.cells": "cells = 128", "run.until": "until = 10, or steady = true"}
 _DURATIONS = ("wall_time", "checkpoint_every")
 
 
-def read_case(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> "Case":
-    """Read a case file, with NAME=VALUE overrides. Not collective."""
+def read_case(path: str | os.PathLike[str], overrides: Sequence[str] = (), **changes: Any) -> "Case":
+    """Read a case file. Not collective.
+
+    `changes` replace parameters, keys and initial data by name, as in `eps=0.05, cells=64`, and None removes one.
+    `overrides` do the same in the words of `--set`, as in `["grid.cells=64"]`.
+    """
+    if isinstance(overrides, str | Mapping):
+        raise InputError(f"Give each change by name, as in read_case(path, eps=0.05), not as {shown(overrides)}.")
+    file = expanded(path)
     with _blaming(path):
-        tables = read_toml(Path(path))
+        tables = read_toml(file)
         check_keys(tables)
+        make_way(tables, changes)
     for setting in overrides:
         with _blaming(f"--set {shown(setting)}"):
             override(tables, setting)
             check_keys(tables)
     with _blaming(path):
-        return Case(Path(path), tables)
+        change(tables, changes)
+        check_keys(tables)
+        return Case(file, tables)
 
 
 @contextmanager
@@ -49,7 +64,7 @@ class Case:
         terms = dict(tables.get("model", {}))
         if "potential" in terms:
             terms["potential"] = self._locate(terms["potential"])
-        self._model = Model(**terms)
+        self.model = Model(**terms)
         self._grid, self.simulation_settings, self.run_settings = (
             {key: self._setting(key, value, f"{table}.{key}") for key, value in tables.get(table, {}).items()}
             for table in ("grid", "simulation", "run")
@@ -62,24 +77,60 @@ class Case:
         for key in ("threshold", "max_steps"):
             if key in self.run_settings and not self.steady:
                 raise InputError(f"run.{key} belongs to a search for a steady state. Add steady = true, or remove it.")
+        self._origin: Path | None = None  # The run that the initial data come from.
         self.initial = self._initial(tables.get("initial", {}))
 
-    def model(self) -> Model:
-        return self._model
+    def __repr__(self) -> str:
+        return f'<Case "{self.path}": {self.model!r}>'
 
+    @cached_property
     def grid(self) -> "parsat.Grid":
-        """Collective."""
-        with _blaming(self.path):
-            return parsat.Grid(**self._grid)
+        """The grid, on all ranks."""
+        return self._grid_on(None)
 
-    def simulation(self) -> "parsat.Simulation":
-        """Collective."""
-        grid = self.grid()
+    def simulation(self, *, comm: Any = None) -> "parsat.Simulation":
+        """Return a new simulation at the initial data, on the ranks of `comm` or on all. Collective."""
+        grid = self.grid if comm is None else self._grid_on(comm)
         with _blaming(self.path):
-            return parsat.Simulation(self._model, grid, self.initial, **self.simulation_settings)
+            return parsat.Simulation(self.model, grid, self.initial, **self.simulation_settings)
+
+    def run(self, *, comm: Any = None, **arguments: Any) -> "parsat.Simulation":
+        """Do as `parsat run` does, and return the simulation. `arguments` of `run` win over the file's. Collective."""
+        from parsat.timeloop.runnable import check_names  # Only now, since it starts MPI.
+
+        arguments = self._arguments(arguments)
+        self.plan(**arguments)
+        steady = arguments.pop("steady")
+        check_names(arguments, steady)
+        simulation = self.simulation(comm=comm)
+        (simulation.steady_state if steady else simulation.run)(**arguments)
+        return simulation
+
+    def plan(self, **arguments: Any) -> Settings:
+        """Return the checked settings of `run(**arguments)`, with nothing allocated."""
+        with _blaming(self.path):
+            plan = Settings(self.simulation_settings.get("time", 0), **self._arguments(arguments))
+            if plan.overwrite and plan.output and plan.output.resolve() == self._origin:
+                raise InputError(f'overwrite would remove "{plan.output}", the initial data. Choose another output.')
+        return plan
+
+    def size(self, ranks: int | None) -> str:
+        """Return the decomposition, memory and disk for `ranks` ranks, or for this job's."""
+        from parsat.footprint import summary
+
+        return summary(self.model, self.grid, self.plan().frames, ranks, self.simulation_settings.get("order", 1))
+
+    def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        # Without a folder the result would be lost. A case file with no suffix has itself taken the plain name.
+        folder = self.path.stem if self.path.suffix else f"{self.path.name}-run"
+        return overridden({"output": folder, "steady": self.steady, **self.run_settings}, given)
+
+    def _grid_on(self, comm: Any) -> "parsat.Grid":
+        with _blaming(self.path):
+            return parsat.Grid(**self._grid, comm=comm)
 
     def _initial(self, given: Any) -> dict[str, Any]:
-        species = self._model.species
+        species = self.model.species
         if given == {}:
             raise InputError(f'[initial] needs the data, such as {species[0]} = "exp(-r^2)", or from = "a run".')
         stored = {}
@@ -89,7 +140,7 @@ class Case:
             if origin is not None or index is not None:
                 stored = self._stored(origin, index, set(species) - set(map(spelling, given)))
         given = self._locate(given)
-        entries = self._model.per_species(given, "initial", time=True, arrays=True)
+        entries = self.model.per_species(given, "initial", time=True, arrays=True)
         # Formulas go on as they were written, for messages and for the run's record.
         shares = zip(species, entries, by_species(given, species, "initial"), strict=True)
         return {name: entry if isinstance(entry, Cells) else text for name, entry, (text, _) in shares} | stored
@@ -98,12 +149,13 @@ class Case:
         """Return the species in `names` from a .npy file, or from a frame of a run."""
         if origin is None or (index is not None and is_file(origin)):
             raise InputError('initial.frame picks a frame of a stored run. Name its folder with from = "...".')
-        path, species = self._beside(_text(origin, "initial.from", '"results"')), self._model.species
+        path, species = self._beside(_text(origin, "initial.from", '"results"')), self.model.species
         if is_file(origin):
-            entries = self._model.per_species(path, "initial.from", arrays=True)
+            entries = self.model.per_species(path, "initial.from", arrays=True)
             return {name: entry for name, entry in zip(species, entries, strict=True) if name in names}
         with _blaming("initial.from"):
             run = parsat.load(path)
+        self._origin = run.folder.resolve()
         number = -1 if index is None else self._whole(index, "initial.frame")
         if not -len(run) <= number < len(run):
             raise InputError(
@@ -120,7 +172,7 @@ class Case:
         return self._beside(value) if is_file(value) else value
 
     def _beside(self, name: str) -> Path:
-        return self.path.parent / _path(name)
+        return self.path.parent / expanded(_path(name))
 
     def _setting(self, key: str, value: Any, what: str) -> Any:
         if key in ("x", "y", "z"):
@@ -131,6 +183,8 @@ class Case:
             return tuple(self._whole(count, what) for count in value)
         if key in ("cells", "order", "max_steps"):
             return self._whole(value, what)
+        if key == "every" and (isinstance(value, list) or np.ndim(value) == 1):
+            return [self._number(time, what) for time in value]
         if key == "dt":
             return self._step(value, what)
         if key in _DURATIONS and isinstance(value, datetime.time | str) and ":" in str(value):
@@ -152,7 +206,7 @@ class Case:
         return spelling(_text(value, what, '"implicit"' if key == "scheme" else '"centre"')).lower()
 
     def _number(self, value: Any, what: str) -> float:
-        return parse_number(value, what, self._model.parameters)
+        return parse_number(value, what, self.model.parameters)
 
     def _step(self, value: Any, what: str) -> float | None:
         if isinstance(value, str) and spelling(value).lower() == "auto":
@@ -179,4 +233,4 @@ def _path(name: str) -> str:
     # In TOML, "runs\new" holds a line break.
     if any(character < " " for character in name):
         raise InputError(f"the path {shown(name)} holds a control character. Write paths with / in place of \\.")
-    return os.path.expanduser(name)  # noqa: PTH111  # Path's version raises for a name such as ~draft.
+    return name

@@ -8,7 +8,6 @@ import sympy
 
 from parsat.case import read_case
 from parsat.cli import equation
-from parsat.cli.job import Job
 from parsat.cli.report import entries, grid_line, print_sections
 from parsat.model.entries import Cells, Entry
 from parsat.runtime import launcher
@@ -20,9 +19,8 @@ _MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login 
 def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     """Print the report, a part at a time, so that what was understood shows even if a later part fails. Collective."""
     show = print_sections if launcher.tasks()[1] == 0 else lambda _: None
-    job = Job(path, overrides, {})
-    case, model = job.case, job.case.model()
-    grid = case.grid()
+    case = read_case(path, overrides)
+    model, plan, grid = case.model, case.plan(), case.grid
     cells = [axis.cells for axis in grid.axes]
     bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
     stored, initial = grid.describe(), model.per_species(case.initial, "initial", time=True, arrays=True)
@@ -32,10 +30,10 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
             "Bound": [equation.bound(model)],
             "Initial": equation.initial_data(model, grid.dimension, initial),
             "Grid": [grid_line(cells, bounds, stored["periodic"], stored["mask"] is not None)],
-            "Run": [_plan(job.settings)],
+            "Run": [_plan(plan)],
         }
     )
-    show({"Size": job.size(ranks).splitlines()})
+    show({"Size": case.size(ranks).splitlines()})
 
     remarks = []
     if math.prod(cells) > _MOST_CELLS and _fit_any_grid([*initial, *model.potential], stored["mask"]):
@@ -47,7 +45,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
         f"{'no ' if why else 'yes'}  {what}{f': {why}' if why else ''}" for what, why in simulation.guarantees().items()
     ]
     show({"Method": entries(simulation.describe()["simulation"]), "Guarantees": [*verdicts, *remarks]})
-    show({"Warnings": import_module("parsat.traps").warnings(simulation, grid)})
+    show({"Warnings": [*import_module("parsat.traps").warnings(simulation, grid), *plan.warnings]})
 
 
 def _plan(settings: Settings) -> str:
@@ -55,7 +53,9 @@ def _plan(settings: Settings) -> str:
     if settings.steady:
         end = "a steady state" + (f", or at most to {end}" if math.isfinite(settings.until) else "")
     steps = "error-controlled steps" if settings.dt is None else f"steps of {settings.dt:g}"
-    frames = "the first and last frames" if settings.every is None else f"a frame every {settings.every:g}"
+    frames = "the first and last frames" if settings.every is None else "frames at the times listed"
+    if isinstance(settings.every, float):
+        frames = f"a frame every {settings.every:g}"
     return f'from t = {settings.start:g} to {end}, by {steps}, with {frames} in "{settings.output}"'
 
 

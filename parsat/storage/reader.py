@@ -16,6 +16,7 @@ import h5py
 import numpy as np
 
 from parsat.errors import InputError
+from parsat.paths import expanded
 from parsat.storage import layout, steps
 
 __all__ = ["Field", "Frame", "Run", "load"]
@@ -26,7 +27,7 @@ _FRESH = 10  # Seconds within which a live job has touched its claim.
 
 def load(folder: str | os.PathLike[str]) -> "Run":
     """Open a run as it stands now. The densities stay on the disk until they are asked for."""
-    path = Path(folder).expanduser()
+    path = expanded(folder)
     return Run(path.parent if path.name in (layout.SERIES, layout.XDMF) and not path.is_dir() else path)
 
 

@@ -1,6 +1,7 @@
 """Decide what a job may do with the folder that it was given, and clear the way for it. Runs on one rank."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from parsat.storage.reader import Run
 
 _STARTING_POINT = ("initial", "time")  # A resumed run makes no use of them.
 _MOST_LISTED = 6
+_DERIVED = re.compile(r"(state(-t.*)?|evolution|diagnostics|movie)\.(png|pdf|svg|gif|mp4)|export")
 
 
 def resumable(folder: Path, description: dict[str, Any], resume: bool, overwrite: bool) -> Run | None:
@@ -61,6 +63,20 @@ def _plain(value: Any) -> Any:
 
 def _shown(value: Any) -> str:
     return "not set" if value is None else json.dumps(value, ensure_ascii=False)
+
+
+def identity(folder: Path) -> tuple[int, int] | None:
+    """Return what tells the folder's run from any other, under whatever path. Its set-up is written only once."""
+    try:
+        status = (folder / layout.SETUP).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
+def pictures(folder: Path) -> list[str]:
+    """Return the files that `plot`, `movie` and `export` have left under their default names."""
+    return sorted(path.name for path in folder.iterdir() if _DERIVED.fullmatch(path.name))
 
 
 def clear(folder: Path, run: Run | None) -> list[str]:

@@ -18,7 +18,7 @@ from parsat.storage.claim import Claim
 from parsat.storage.fields import FieldWriter, storing
 from parsat.storage.files import discard
 from parsat.storage.index import write_index
-from parsat.storage.reader import Frame, Record
+from parsat.storage.reader import Field, Frame, Record
 from parsat.storage.steps import StepLog
 
 if TYPE_CHECKING:
@@ -33,6 +33,8 @@ class Resumed(NamedTuple):
 
     state: Frame
     record: Record
+    mask: Field | None
+    first_frame: Frame | None  # Unless it has been deleted.
     first_time: float
     last_frame_time: float
 
@@ -57,6 +59,8 @@ class Writer:
         self._rows = self._frames = self._pending = 0
         self._index_is_stale, self._next_index = False, 0.0
         self.is_frame = False  # Whether the latest row's state is stored as a frame.
+        self.held_frames = 0  # How many frames `open` found, ...
+        self.identity: Any = None  # ... and what tells the folder's run from any other that it has held.
 
     def open(self, resume: bool, overwrite: bool) -> Resumed | None:
         """Claim the folder. Return the state to continue from, or None, after which `begin` starts a new run."""
@@ -70,7 +74,7 @@ class Writer:
                         f'Cannot use "{self._folder}" as the output folder: {error.strerror or error}. '
                         "Choose a folder that can be made and written to."
                     ) from None
-        resumed = self._comm.bcast(resumed)
+        resumed, self.held_frames, self.identity = self._comm.bcast((resumed, self.held_frames, self.identity))
         if resumed:
             self._rows, self._frames = resumed.record.rows, resumed.record.frames
             self.is_frame, self._index_is_stale = resumed.state.time == resumed.last_frame_time, True
@@ -87,12 +91,21 @@ class Writer:
         run = resuming.resumable(self._folder, self._description, resume, overwrite)
         self._claim.check()
         (self._folder / layout.FRAMES).mkdir(exist_ok=True)
-        for name in resuming.clear(self._folder, run):
-            self._tell(f"{name} is not whole. It is now {name}.damaged, and the run goes on from before it.")
+        self.held_frames, self.identity = len(layout.frame_numbers(self._folder)), resuming.identity(self._folder)
         if run is None or run._record is None:
             return None
+        for name in resuming.clear(self._folder, run):
+            self._tell(f"{name} is not whole. It is now {name}.damaged, and the run goes on from before it.")
         self._log = StepLog(self._folder / layout.STEPS, len(self._species), run._rows)
-        return Resumed(run.checkpoint or run[-1], run._record, self._log.first_time(), float(run.times[-1]))
+        start = self._log.first_time()
+        first = run[0] if run.times[0] == start else None
+        return Resumed(run.checkpoint or run[-1], run._record, run.mask, first, start, float(run.times[-1]))
+
+    def has_mask(self, mask: Field | None, inside: np.ndarray | None) -> bool:
+        """Return whether a stored mask has the same cells inside the domain."""
+        with collectively(self._comm):
+            same = mask is None or inside is None or np.array_equal(mask[tuple(self._grid.box)], inside)
+        return all(self._comm.allgather(same))
 
     def read(self, state: Frame) -> np.ndarray:
         """Return this rank's block of a stored state, with the species last."""
@@ -100,7 +113,13 @@ class Writer:
             return np.stack([state[name][tuple(self._grid.box)] for name in self._species], axis=-1)
 
     def begin(self, bound: float, inside: np.ndarray | None) -> None:
-        """Store what never changes: the description, the coordinates and the mask."""
+        """Remove the folder's run, and store what never changes: the description, the coordinates and the mask."""
+        with storing(self._comm, self._folder):
+            if self._comm.rank == 0:
+                self._check()
+                resuming.clear(self._folder, None)
+                if self.held_frames and (old := resuming.pictures(self._folder)):
+                    self._tell(f"Until they are drawn again, these show the run that was replaced: {', '.join(old)}.")
 
         def header(file: Any) -> None:
             file.attrs.update(format_version=layout.FORMAT_VERSION, parsat_version=parsat.__version__, bound=bound)
@@ -112,6 +131,8 @@ class Writer:
         with storing(self._comm, self._folder):
             if self._comm.rank == 0:
                 self._log = StepLog(self._folder / layout.STEPS, len(self._species))
+                self.identity = resuming.identity(self._folder)
+        self.identity = self._comm.bcast(self.identity)
 
     def append(self, row: Mapping[str, Any]) -> None:
         """Add the diagnostics of a new state."""

@@ -10,7 +10,7 @@ import numpy as np
 from parsat import traps
 from parsat.errors import Collapse, ParsatError, SolverError, Stopped
 from parsat.runtime import signals
-from parsat.runtime.parallel import MPI, collectively, say
+from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
 from parsat.timeloop.progress import Progress
@@ -33,28 +33,29 @@ class Loop:
         with collectively(self._comm):
             settings = self._settings = Settings(self._evolution.time, **arguments)
         self._alarm = stopping.Alarm(settings.wall_time, resumable=settings.output is not None)
-        self._progress = Progress(shown=self._comm.rank == 0 and not settings.quiet)
-        self._recorder = Recorder(simulation, settings, self._progress.tell)
+        self._progress = Progress(shown=self._comm.rank == 0, quiet=settings.quiet)
+        self._recorder = Recorder(simulation, settings, self._progress)
 
     def go(self) -> None:
         with signals.listening():
             try:
-                self._follow(self._recorder.open())
+                self._follow()
             finally:  # Nothing collective here: the user's callback may have failed on this rank alone.
                 self._progress.end()
                 self._recorder.close()
 
-    def _follow(self, resumed: Resumed | None) -> None:
+    def _follow(self) -> None:
         evolution, settings = self._evolution, self._settings
+        for text in settings.warnings:
+            self._progress.warn(text)
+        resumed = self._recorder.open()
         self._account = Account(evolution)
         if self._is_done(resumed):
             return
         if not self._simulation._warned:
             self._simulation._warned = True
             for text in traps.warnings(self._simulation, self._simulation.grid):
-                say(self._comm, f"parsat: warning: {text}")
-        if not resumed:
-            self._store(frame=True)
+                self._progress.warn(text)
         self._refresh_index()
         origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
         self._progress.tell(self._opening(resumed))
@@ -81,7 +82,7 @@ class Loop:
         settled = resumed and resumed.record.status == "settled" and settings.steady
         if settled and resumed and resumed.record.settings["threshold"] == settings.threshold:
             self._recorder.refresh_index()
-            self._progress.tell(f'The run in "{settings.output}" has already settled, at t = {now:g}.')
+            self._say_done(f"settled, at t = {now:g}", resumed)
             return True
         if now < settings.until:
             return False
@@ -91,8 +92,20 @@ class Loop:
         if settings.steady:
             raise SolverError(f"The state has not settled by t = {now:g}. Give a later until than {settings.until:g}.")
         if resumed:
-            self._progress.tell(f'The run in "{settings.output}" has already reached t = {now:g}.')
+            self._say_done(f"reached t = {now:g}", resumed)
         return True
+
+    def _say_done(self, what: str, resumed: Resumed) -> None:
+        settings, stored = self._settings, resumed.record.settings
+        headline, asked = f'The run in "{settings.output}" has already {what}', settings.describe()
+        others = [name for name in ("dt", "tolerance", "every") if stored.get(name) != asked[name]]
+        if others and stored["until"] == asked["until"]:  # Otherwise this may be one stage of a longer script.
+            self._progress.warn(
+                f"{headline}, with another {' and '.join(others)}, and nothing was solved. "
+                "To solve it with the new settings, give another output, or overwrite."
+            )
+        else:
+            self._progress.tell(f"{headline}.")
 
     def _steps(self, origin: float, last_frame: float) -> Iterator[bool]:
         """Take each step and record its row, then yield whether it has ended at the time of a frame."""
@@ -154,6 +167,8 @@ class Loop:
     def _fail(self, error: ParsatError) -> NoReturn:
         """Keep the last good state, then raise the error of a step."""
         collapsed = isinstance(error, Collapse)
+        if self._recorder.spares_a_run and not collapsed:
+            raise type(error)(f'{error} The earlier run in "{self._settings.output}" is left as it was.') from None
         with suppress(ParsatError):  # If the disk is full as well, the step's error is still the one to report.
             if collapsed:
                 self._recorder.append()

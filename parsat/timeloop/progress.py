@@ -39,18 +39,25 @@ def on_terminal() -> bool:
 
 
 class Progress:
-    """All that a run prints. It is silent unless `shown`, which holds on one rank at most."""
+    """All that a run prints. It is silent unless `shown`, which holds on one rank at most. `quiet` leaves warnings."""
 
-    def __init__(self, shown: bool) -> None:
-        self._shown = shown
+    def __init__(self, shown: bool, quiet: bool = False) -> None:
+        self._warns, self._shown = shown, shown and not quiet
         self._bar: Any = None
 
     def tell(self, text: str) -> None:
         if self._shown:
-            with suppress(OSError, ValueError):  # A log that is closed or full must not end the run.
-                if self._bar is not None:
-                    self._bar.clear()
-                print(text.encode(errors="backslashreplace").decode(), flush=True)
+            self._print(text)
+
+    def warn(self, text: str) -> None:
+        if self._warns:
+            self._print(f"parsat: warning: {text}")
+
+    def _print(self, text: str) -> None:
+        with suppress(OSError, ValueError):  # A log that is closed or full must not end the run.
+            if self._bar is not None:
+                self._bar.clear()
+            print(text.encode(errors="backslashreplace").decode(), flush=True)
 
     def begin(self, origin: float, now: float, until: float | None) -> None:
         """Start at the time `now` of a run from `origin`. Without `until`, its end cannot be foreseen."""

@@ -1,10 +1,13 @@
 """`run` and `steady_state`, for anything that has a state to move on."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
+from parsat.errors import InputError
+from parsat.formula.names import suggestion
 from parsat.timeloop.loop import Loop
 from parsat.timeloop.settings import CHECKPOINT_EVERY
 
@@ -31,7 +34,7 @@ class Runnable(ABC):
         until: float,
         dt: float | None = None,
         output: str | PathLike[str] | None = None,
-        every: float | None = None,
+        every: float | Sequence[float] | None = None,
         tolerance: float | None = None,
         resume: bool = False,
         overwrite: bool = False,
@@ -47,7 +50,7 @@ class Runnable(ABC):
             until: The final time.
             dt: The longest step. Without it, steps are chosen by error control.
             output: A folder for the frames and diagnostics.
-            every: The time between frames. There is always one at the start and one at `until`.
+            every: The time between frames, or a list of their times. There is always one at the start and at `until`.
             tolerance: The local error of a chosen step, in relative L1.
             resume: Go on from what `output` holds, if anything.
             overwrite: Replace the run in `output`.
@@ -65,7 +68,7 @@ class Runnable(ABC):
         threshold: float | None = None,
         tolerance: float | None = None,
         output: str | PathLike[str] | None = None,
-        every: float | None = None,
+        every: float | Sequence[float] | None = None,
         **others: Any,
     ) -> None:
         """Follow the flow with error-controlled steps until the state stops changing.
@@ -74,4 +77,14 @@ class Runnable(ABC):
         the time `until`, or within `max_steps` steps, this raises SolverError. The other arguments are those of `run`.
         """
         arguments = dict(locals())
+        check_names(others, steady=True)
         Loop(arguments.pop("self"), steady=True, **arguments.pop("others"), **arguments).go()
+
+
+def check_names(arguments: Mapping[str, Any], steady: bool) -> None:
+    """Refuse an argument that `run` does not have, or with `steady` one that `steady_state` does not."""
+    known = list(inspect.signature(Runnable.run).parameters)[1:] + ["threshold", "max_steps"] * steady
+    for name in arguments:
+        if name not in known:
+            method = "steady_state" if steady else "run"
+            raise InputError(f"{method} has no argument {name!r}. {suggestion(name, known)}")

@@ -4,13 +4,19 @@ import math
 from collections.abc import Iterator
 from fractions import Fraction
 
+Every = float | tuple[float, ...] | None  # The time between frames, or their times in order.
 
-def frame_times(origin: float, every: float | None, after: float, until: float) -> Iterator[float]:
-    """Yield each origin + k * every that lies between `after` and `until`, and then `until`, which may be infinite.
 
-    The sums are exact and rounded once, so that with every = 0.1 the third frame is at 0.3.
+def frame_times(origin: float, every: Every, after: float, until: float) -> Iterator[float]:
+    """Yield the times of the frames that lie between `after` and `until`, and then `until`, which may be infinite.
+
+    The sums origin + k * every are exact and rounded once, so that with every = 0.1 the third frame is at 0.3.
     """
-    if every is not None:
+    if isinstance(every, tuple):
+        for time in every:
+            if after + _slack(0, time) < time < until - _slack(0, time):
+                yield (after := time)
+    elif every is not None:
         first, spacing = _as_meant(origin), _as_meant(every)
         count = max(0, math.floor((Fraction(after) - first) / spacing))
         while (time := float(first + count * spacing)) < until - _slack(every, time):

@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -12,48 +12,52 @@ from typing import Any
 import numpy as np
 
 from parsat.errors import InputError
-from parsat.timeloop.schedule import step_count
+from parsat.formula.names import shown
+from parsat.paths import expanded
+from parsat.timeloop.schedule import Every, frame_times, step_count
 
 CHECKPOINT_EVERY = 600  # Seconds.
 MAX_STEPS = 20_000  # Of a search for a steady state.
 _MOST_FRAMES = 10**7
+_MANY_FRAMES = 20_000  # A movie of half an hour, in as many files.
+_MANY_STEPS = 10**7  # Hours, even on the smallest grid.
 _CLOCK = re.compile(r"(?:([0-9]+)-(?=.*:.*:))?(?:([0-9]+):)?([0-9]+):([0-9]+(?:\.[0-9]*)?)")
+
+# The defaults that each choice makes void. Those of a run of known length do not suit a search for a steady state.
+_DISPLACES = {
+    "steady": ("until", "dt", "every"),
+    "tolerance": ("dt",),
+    "dt": ("tolerance",),
+    "resume": ("overwrite",),
+    "overwrite": ("resume",),
+}
+
+
+def overridden(defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of a driver or a case file, with those that were `given` in their place."""
+    chosen = [name for name in _DISPLACES if str(given.get(name)) not in ("None", "False", "auto")]
+    if defaults.get("steady") and "steady" in chosen:  # The defaults were written for such a search.
+        chosen.remove("steady")
+    void = {other for name in chosen for other in _DISPLACES[name]}
+    return {name: value for name, value in defaults.items() if name not in void and value is not None} | dict(given)
 
 
 class Settings:
-    """How far to go from the time `start`, by which steps, and what to store. See docs/runs.md."""
+    """How far to go from the time `start`, by which steps, and what to store. `Runnable` declares what is `given`."""
 
-    def __init__(
-        self,
-        start: float,
-        until: float | None = None,
-        *,
-        steady: bool = False,
-        dt: float | str | None = None,
-        output: str | os.PathLike[str] | None = None,
-        every: float | None = None,
-        tolerance: float | None = None,
-        threshold: float | None = None,
-        max_steps: int = MAX_STEPS,
-        resume: bool = False,
-        overwrite: bool = False,
-        wall_time: float | str | timedelta | None = None,
-        checkpoint_every: float | str | timedelta = CHECKPOINT_EVERY,
-        callback: Callable[[Any], object] | None = None,
-        quiet: bool = False,
-    ) -> None:
+    def __init__(self, start: float, until: float | None = None, *, steady: bool = False, **given: Any) -> None:
         self.start, self.steady = start, steady
         self.until = math.inf if steady and until in (None, math.inf) else _number(until, "until")
+        dt, wall_time = given.get("dt"), given.get("wall_time")
         self.dt = None if isinstance(dt, str) and dt == "auto" else _positive(dt, "dt")
-        self.every = _positive(every, "every")
-        self.tolerance = _positive(tolerance, "tolerance")
-        self.threshold = _positive(threshold, "threshold")
-        self.max_steps = _number(max_steps, "max_steps")
-        self.output = _folder(output)
-        self.resume, self.overwrite = _flag(resume, "resume"), _flag(overwrite, "overwrite")
-        self.wall_time = None if wall_time is None else _seconds(wall_time, "wall_time")
-        self.checkpoint_every = _seconds(checkpoint_every, "checkpoint_every")
-        self.callback, self.quiet = callback, _flag(quiet, "quiet")
+        self.every = _every(given.get("every"))
+        self.tolerance, self.threshold = (_positive(given.get(name), name) for name in ("tolerance", "threshold"))
+        self.max_steps = _number(given.get("max_steps", MAX_STEPS), "max_steps")
+        self.output = _folder(given.get("output"))
+        self.resume, self.overwrite, self.quiet = (_flag(given, name) for name in ("resume", "overwrite", "quiet"))
+        self.wall_time = None if wall_time is None else seconds(wall_time, "wall_time")
+        self.checkpoint_every = seconds(given.get("checkpoint_every", CHECKPOINT_EVERY), "checkpoint_every")
+        self.callback = given.get("callback")
         self._check_choices()
         self._check_times()
 
@@ -80,12 +84,12 @@ class Settings:
             )
         latest = max(abs(time) for time in (self.start, self.until) if math.isfinite(time))
         for name, length in (("dt", self.dt), ("every", self.every)):
-            if length is not None and length < 1000 * math.ulp(latest):
+            if isinstance(length, float) and length < 1000 * math.ulp(latest):
                 raise InputError(f"{name} = {length:g} is lost in the round-off of t = {latest:g}. Make it larger.")
         if self.output and (self.frames or 0) > _MOST_FRAMES:
             raise InputError(
-                f"every = {self.every:g} asks for {self.frames:,} frames, and a run holds at most {_MOST_FRAMES:,}. "
-                "Make it larger."
+                f"every = {shown(self.every)} asks for {self.frames:,} frames, and a run holds at most "
+                f"{_MOST_FRAMES:,}. Make it larger."
             )
 
     @property
@@ -95,22 +99,50 @@ class Settings:
             return None
         if self.until <= self.start:
             return 1
-        return 2 if self.every is None else 1 + step_count(self.start, self.until, self.every)
+        if isinstance(self.every, float):
+            return 1 + step_count(self.start, self.until, self.every)
+        return 1 + len(list(frame_times(self.start, self.every, self.start, self.until)))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What can be meant, but is more likely a slip."""
+        found, span = [], self.until - self.start
+        if self.dt is not None and (steps := step_count(self.start, self.until, self.dt)) > _MANY_STEPS:
+            found.append(
+                f"dt = {self.dt:g} takes {steps:,} steps to reach t = {self.until:g}. "
+                "Make it larger, or leave it out for error control."
+            )
+        if isinstance(self.every, tuple):
+            if missed := [time for time in self.every if time > self.until or (time < self.start and not self.resume)]:
+                found.append(
+                    f"every lists t = {missed[0]:g}, but the run goes from {self.start:g} to {self.until:g}, so it "
+                    "stores no frame there. Change until, or the list."
+                )
+        elif self.every and _MANY_FRAMES < span / self.every < math.inf:
+            frames = 1 + step_count(self.start, self.until, self.every)
+            found.append(
+                f"every = {self.every:g} asks for {frames:,} frames, each after a step of its own. "
+                f"It is the time between frames: every = {span / 100:.3g} gives a hundred."
+            )
+        return found
 
     def describe(self) -> dict[str, Any]:
         """Return what shapes the result, in a form that JSON can hold."""
-        names = ("steady", "dt", "every", "tolerance", "threshold")
-        return {"until": self.until if self.until < math.inf else None} | {name: getattr(self, name) for name in names}
+        return {
+            "until": self.until if self.until < math.inf else None,
+            "every": list(self.every) if isinstance(self.every, tuple) else self.every,
+            **{name: getattr(self, name) for name in ("steady", "dt", "tolerance", "threshold")},
+        }
 
 
 def _number(value: Any, name: str) -> float:
-    if not isinstance(value, str | bytes | bool | np.bool_ | np.complexfloating) and np.ndim(value) == 0:
+    if not isinstance(value, str | bytes | bool | list | tuple | np.bool_ | np.complexfloating) and np.ndim(value) == 0:
         try:
             if math.isfinite(value):
                 return float(value)
         except (TypeError, OverflowError):
             pass
-    raise InputError(f"{name} = {value!r} must be a finite number.")
+    raise InputError(f"{name} = {shown(value)} must be a finite number.")
 
 
 def _positive(value: Any, name: str) -> float | None:
@@ -121,8 +153,15 @@ def _positive(value: Any, name: str) -> float | None:
     return float(value)
 
 
-def _flag(value: Any, name: str) -> bool:
+def _every(value: Any) -> Every:
+    if isinstance(value, list | tuple | set | range) or np.ndim(value) == 1:
+        return tuple(sorted({_number(time, "A time in every") for time in value}))
+    return _positive(value, "every")
+
+
+def _flag(given: Mapping[str, Any], name: str) -> bool:
     """Refuse text, since "false" would count as true and might remove a run."""
+    value = given.get(name, False)
     if not (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
         raise InputError(f"{name} = {value!r} must be True or False.")
     return bool(value)
@@ -133,22 +172,20 @@ def _folder(value: Any) -> Path | None:
         return None
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
         raise InputError(f'output = {value!r} must be the path of a folder, such as "results".')
-    return Path(os.path.expanduser(os.fsdecode(value)))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+    return expanded(value)
 
 
-def _seconds(value: Any, name: str) -> float:
+def seconds(value: Any, name: str) -> float:
     """Read a length of wall time: seconds, or MM:SS, HH:MM:SS or D-HH:MM:SS as SLURM writes them."""
     try:
         if isinstance(value, timedelta):
-            seconds = value.total_seconds()
+            length = value.total_seconds()
         elif isinstance(value, str) and (match := _CLOCK.fullmatch(value.strip())):
-            seconds = sum(
-                float(part) * unit for part, unit in zip(match.groups("0"), (86400, 3600, 60, 1), strict=True)
-            )
+            length = sum(float(part) * unit for part, unit in zip(match.groups("0"), (86400, 3600, 60, 1), strict=True))
         else:
-            seconds = math.nan if isinstance(value, bool) else float(value)
+            length = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
-        seconds = math.nan
-    if not seconds > 0:
+        length = math.nan
+    if not length > 0:
         raise InputError(f'{name} = {value!r} must be a number of seconds above 0, or a time such as "01:30:00".')
-    return seconds
+    return length

@@ -59,9 +59,9 @@ def edited(old, new):
 
 
 def meaning(case):
-    model = case.model()
+    model = case.model
     terms = [model.species, model.entropy, model.potential, model.saturation, model.parameters]
-    return [*terms, model.per_species(case.initial, "initial"), case.grid().describe(), case.run_settings]
+    return [*terms, model.per_species(case.initial, "initial"), case.grid.describe(), case.run_settings]
 
 
 DRESSES = {
@@ -161,9 +161,9 @@ def test_a_missing_file_is_refused(tmp_path):
 def test_overrides_reach_parameters_keys_and_species(read):
     changes = ["μ=1/4", "cells=[32]", "grid.periodic=x", "saturation=none", "eta=0.1 * cos(x)^2", "dt=auto"]
     case = read(PLAIN, *changes, "until=8 * mu", "output=0.10", "order=2", "potential.rho=x", "wall_time=01:30:00")
-    model = case.model()
+    model = case.model
     assert (model.parameters, model.saturation, str(model.potential)) == ({"mu": 0.25}, None, "(x, x**2)")
-    assert (case.grid().shape, case.grid().axes[0].periodic) == ((32,), True)
+    assert (case.grid.shape, case.grid.axes[0].periodic) == ((32,), True)
     assert case.initial == {"rho": "0.5 * (x < 0)", "eta": "0.1 * cos(x)^2"}
     assert case.simulation_settings == {"order": 2}
     assert case.run_settings == {"until": 2, "dt": None, "output": "0.10", "wall_time": "01:30:00"}
@@ -219,7 +219,7 @@ VALUES = st.recursive(
 def refusal(read, *arguments):
     """Return the message, if any. Any other exception fails the test."""
     try:
-        read(*arguments).grid()
+        assert read(*arguments).grid
     except InputError as error:
         return str(error)
     return "accepted"

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from support import launch
 
 from parsat import InputError, __version__
-from parsat.cli.arguments import _parsers, parse
+from parsat.cli.arguments import parse, parsers
+from parsat.flags import flags_of
 
-COMMANDS = _parsers()[1]
-FLAGS = sorted({flag for command in COMMANDS.values() for flag in command.flags} - {"--help"})
+COMMANDS = parsers()[1]
+FLAGS = sorted({flag for command in COMMANDS.values() for flag in flags_of(command)} - {"--help"})
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,11 @@ FLAGS = sorted({flag for command in COMMANDS.values() for flag in command.flags}
         ("run a.toml --resum", "Did you mean --resume"),
         ("run a.toml -resume", "two dashes"),
         ("run a.toml eps=1", "Did you mean --set"),
-        ("run a.toml --cells 64", "--set NAME=VALUE"),
+        ("run a.toml --eps 64", "--set NAME=VALUE"),
+        *((f"run a.toml {cores}", "mpiexec -n 4 parsat run") for cores in ("-n 2", "-np 2", "-j4", "--cores=2")),
+        ("run -np 2 a.toml", "mpiexec"),
+        ("check a.toml -n 2", "Did you mean --ranks"),
+        ("run a.toml --every 1,2", "or a list"),
         ("run -log_view a.toml", "options last"),
         ("run a.toml --resume --overwrite", "not allowed with"),
         ("run a.toml --output=", "the path is empty"),

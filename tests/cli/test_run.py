@@ -51,6 +51,37 @@ def test_a_steady_case_with_no_output_is_stored_under_its_own_name(command):
     np.testing.assert_allclose(run[-1]["rho"][...], run[0]["rho"][...].mean(), rtol=1e-3)
 
 
+def test_flags_win_over_the_file_and_set_aside_what_they_make_void(command):
+    command("run", "porous-medium.toml", "--cells=64", "--until=3/2", "--tolerance=1e-3", "--every=[1.25, 1.1]")
+    run = parsat.load("porous-medium")
+    assert (run.shape, run.times.tolist(), run.settings["dt"]) == ((64,), [1, 1.1, 1.25, 1.5], None)
+    assert barenblatt_error("porous-medium") < 0.025
+    command("run", "porous-medium.toml", "--cells=8", "--steady", "--set=every=1e3", "--overwrite")
+    run = parsat.load("porous-medium")
+    assert (run.status, run.settings["until"], run.settings["every"]) == ("settled", None, 1000)
+
+
+def test_a_case_runs_from_python_as_from_the_command_line(command):
+    command("run", *SMALL, "--set", "m=3", "--set", "x=[-5, 5]")
+    case = parsat.read_case("porous-medium.toml", m=np.float32(3), cells=64, x=(-5, 5), every=np.arange(5, 8) / 4)
+    assert (case.model.parameters, case.grid.shape, case.simulation().time) == ({"m": 3}, (64,), 1)
+    np.testing.assert_array_equal(case.run(output=None).gather(), parsat.load("porous-medium")[-1])
+    with pytest.raises(InputError, match="Did you mean 'until'"):
+        case.run(untill=3)
+    with pytest.raises(InputError, match="Did you mean 'max_steps'"):
+        case.simulation().steady_state(max_step=5)
+
+
+def test_variables_in_a_path_are_filled_in_or_refused(command, monkeypatch):
+    monkeypatch.delenv("SCRATCH", raising=False)
+    with pytest.raises(InputError, match="SCRATCH, which is not set"):
+        command("run", *SMALL, "--set", "output=$SCRATCH/a")
+    monkeypatch.setenv("SCRATCH", "disk")
+    command("run", *SMALL, "--set", "output=$SCRATCH/a$b")
+    assert parsat.load("${SCRATCH}/a$b").folder == Path("disk/a$b")
+    assert sorted(path.name for path in Path().iterdir()) == ["disk", "porous-medium.toml"]
+
+
 def test_a_dry_run_sizes_the_job_and_writes_nothing(command, tmp_path):
     assert "64 blocks of up to 156250 cells" in command(
         "run", "porous-medium.toml", "--set", "cells=1e7", "--dry-run", "64"

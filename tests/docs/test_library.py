@@ -16,7 +16,7 @@ import parsat.plot
 
 PAGE = "docs/library.md"
 PUBLIC = {
-    parsat: "Convergence Grid InputError Model ParsatError Simulation SolverError Stopped load manufacture",
+    parsat: "Convergence Grid InputError Model ParsatError Simulation SolverError Stopped load manufacture read_case",
     parsat.plot: "Chart curves movie panels plot",
     parsat.driver: "Driver",
 }
@@ -38,7 +38,7 @@ def test_the_public_names_are_those_on_the_page(module):
     assert all(callable(getattr(module, name)) for name in module.__all__)
 
 
-@pytest.mark.parametrize("name", ["Model", "Grid", "Simulation", "Convergence", "load", "manufacture"])
+@pytest.mark.parametrize("name", ["Model", "Grid", "Simulation", "Convergence", "load", "manufacture", "read_case"])
 def test_signatures_are_as_written(name):
     assert written(name, getattr(parsat, name)) in SPANS
 
@@ -65,7 +65,10 @@ def test_members_are_as_written():
     (row,) = re.findall(r"`Grid.axes` \| `x` first; (.*)", read(PAGE))
     assert all(hasattr(grid.axes[0], name) for name in re.findall(r"`(\w+)`", row))
     flags = re.findall(r"--[a-z][a-z-]*", read(PAGE).partition("| flag |")[2])
-    assert set(flags) == set(re.findall(r"--[a-z-]+", driver.format_usage()))
+    shared = read("docs/command-line.md").partition("## run")[2].partition("\n## ")[0]
+    assert {*flags, *re.findall(r"--[a-z][a-z-]*", shared)} - {"--set"} == set(
+        re.findall(r"--[a-z-]+", driver.format_usage())
+    )
 
 
 def test_errors_are_as_written():

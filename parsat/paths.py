@@ -1,0 +1,24 @@
+"""Paths as people write them for a shell."""
+
+import os
+import re
+from pathlib import Path
+
+from parsat.errors import InputError
+
+_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|([A-Za-z_]\w*))", re.ASCII)
+
+
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """Return the path with ~ and $VARIABLES filled in, unless something has that very name."""
+    text = os.path.expanduser(os.fsdecode(path))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+
+    def value(match: re.Match[str]) -> str:
+        name = match[1] or match[2]
+        if os.environ.get(name):
+            return os.environ[name]
+        if match[1] or name.isupper():  # Any other is more likely a part of the name.
+            raise InputError(f'The path "{text}" uses {match[0]}, which is not set. Set it, or write the path out.')
+        return match[0]
+
+    return Path(text if os.path.lexists(text) else _VARIABLE.sub(value, text))
