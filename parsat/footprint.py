@@ -31,7 +31,10 @@ def working_bytes(model: Model, grid: Grid, ranks: int, order: int = 1, explicit
 
 
 def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> None:
-    """Refuse a run that cannot fit in PETSc's indices or in this job's memory. Collective."""
+    """Refuse a run that no scheme can solve, or that cannot fit in PETSc's indices or in memory. Collective."""
+    model.check_dimension(grid.dimension)
+    if model.extensions:
+        raise InputError(f"No scheme can solve a model with {' and '.join(model.extensions)}.")
     _check_indices(model, grid, grid.comm.size)
     node = grid.comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), _node_memory()

@@ -8,10 +8,11 @@ import sympy
 
 from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
-from parsat.formula.functions import R, X, Y, Z, noise
+from parsat.formula.functions import SIGMA, R, X, Y, Z, noise
 from parsat.mesh.grid import Axis, Grid
 from parsat.model.entries import Entry
 from parsat.model.model import Model
+from parsat.model.walls import read_condition
 from parsat.terms.kernel_traps import cut_by_the_period, unresolved, written_for_distance
 
 if TYPE_CHECKING:
@@ -56,8 +57,9 @@ def _jump(potential: Entry, axis: Axis, model: Model, grid: Grid, start: float) 
         if not potential.has(X, Y, Z, R):
             return 0.0
         smooth = potential.replace(noise, lambda _: sympy.S.Zero)
+        unknowns = dict.fromkeys([SIGMA, *model.names], min(1.0, model.bound) / 2)  # Any uniform state will do.
         place = dict(zip("xyz", points, strict=False))
-        heights = evaluate(smooth, model.values, t=times, dimension=grid.dimension, **place)
+        heights = evaluate(smooth, unknowns | model.values, t=times, dimension=grid.dimension, **place)
     elif callable(potential):
         try:
             with np.errstate(all="ignore"):
@@ -76,11 +78,12 @@ def _jump(potential: Entry, axis: Axis, model: Model, grid: Grid, start: float) 
 def _empty(model: Model, masses: np.ndarray, walls: dict) -> Iterator[str]:
     for p in np.flatnonzero(masses == 0):
         feeds = [] if model.source is None else [model.source[p]]
-        for given in (given for condition in walls.values() for given in condition.values()):
+        for given in walls.values():
             try:
-                feeds.append(model.per_species(given, "walls", time=True, densities=True)[p])
+                condition = read_condition(given, model, "walls")
             except InputError:  # The record of a SymPy expression need not be a formula.
                 return
+            feeds.append((condition.value | condition.outflux).get(model.species[p], sympy.S.Zero))
         if all(feed.xreplace({model.symbols[p]: sympy.S.Zero}) in (0, sympy.nan) for feed in feeds):
             yield (
                 f"The initial {model.species[p]} is 0 in every cell, and nothing feeds it. If it has a shape, that "

@@ -119,3 +119,37 @@ def test_the_manual_prints_its_table(capsys):
     printed = capsys.readouterr().out.splitlines()[-4:]
     rows = [[np.array(line.split(), dtype=float) for line in lines[1:]] for lines in (printed, table.splitlines())]
     np.testing.assert_allclose(*map(np.concatenate, rows), rtol=1e-2)
+
+
+def test_drift_diffusion_and_fields_against_a_spectral_residual():
+    fields = {
+        "near": {"kernel": "exp(-9 * r^2)", "of": "rho * c"},
+        "c": {"diffusion": "1 + rho", "source": "near - c"},
+        "phi": {"diffusion": 2, "source": "rho - phi", "instant": True},
+    }
+    terms = {"potential": "phi * rho - near", "mobility": "rho * (2 + c)", "drift": "t + c", "diffusion": "2 + sin(x)"}
+    model = Model(entropy="rho^2", saturation="3 - sigma", source="c * rho", fields=fields, **terms)
+    made = manufacture(model, RING, {"rho": "1 + t * cos(x)", "c": "sin(x - t)", "phi": "cos(2 * x)"})
+
+    x, k, t = np.arange(64) * np.pi / 32, np.arange(33), 0.4
+    rho, c, phi = 1 + t * np.cos(x), np.sin(x - t), np.cos(2 * x)
+    near = np.fft.irfft(np.fft.rfft(rho * c) * np.sqrt(np.pi) / 3 * np.exp(-(k**2) / 36))
+
+    def slope(values):
+        return np.fft.irfft(1j * k * np.fft.rfft(values))
+
+    flux = (3 - rho) * rho * ((2 + c) * slope(2 * rho + phi * rho - near) - t - c) + (2 + np.sin(x)) * slope(rho)
+    expected = [np.cos(x) - slope(flux), -np.cos(x - t) - slope((1 + rho) * slope(c)), -2 * slope(slope(phi))]
+    values = dict(zip(made.names, (rho, near, c, phi), strict=True))
+    sources = [made.source[0], made.fields["c"].source, made.fields["phi"].source]
+    np.testing.assert_allclose([evaluate(entry, values, x=x, t=t) for entry in sources], expected, atol=1e-9)
+
+
+def test_a_field_that_cannot_be_worked_out_is_asked_for():
+    model = Model(source="near", fields={"near": {"kernel": "exp(-r^2)", "of": "rho"}})
+    with pytest.raises(InputError, match="in exact, as near"):
+        manufacture(model, LINE, 1)
+    made = manufacture(model, LINE, {"rho": 1, "near": "x"})
+    assert evaluate(made.source[0], {made.fields["near"].symbol: 5}, x=2) == 3
+    with pytest.raises(InputError, match="no formula for the field c"):
+        manufacture(Model(fields={"c": {"source": 1}}), LINE, 1)

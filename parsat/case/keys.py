@@ -11,10 +11,12 @@ from parsat.formula.names import shown, spelling, suggestion
 from parsat.model.entries import is_file
 from parsat.timeloop.settings import overridden
 
+# Files that are older than these keys may have parameters and species of the same names, and those come first.
+_YIELDING = ("drift", "diffusion", "fields")
 KEYS = {
     "model": (
         *("species", "entropy", "potential", "interaction", "saturation", "mobility", "source"),
-        *("gradient", "concave_entropy", "parameters"),
+        *("gradient", "concave_entropy", "parameters", *_YIELDING),
     ),
     "grid": ("x", "y", "z", "cells", "periodic", "mask"),
     "initial": (),  # Its keys are the species.
@@ -47,8 +49,14 @@ def check_keys(tables: dict[str, Any]) -> None:
     parameters = tables.get("model", {}).get("parameters")
     for key in parameters if isinstance(parameters, dict) else ():
         # A key of the model that is written below [model.parameters] lands in it, and the term would go missing.
-        if key in KEYS["model"]:
+        if key in KEYS["model"] and not (key in _YIELDING and _is_used(key, tables)):
             raise InputError(f"{key} stands under [model.parameters]. Move it up under [model], or rename it.")
+
+
+def _is_used(name: str, value: Any) -> bool:
+    if isinstance(value, dict | list):
+        return any(_is_used(name, part) for part in (value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and name in re.findall(r"\w+", value)
 
 
 def _home(key: str) -> str:
@@ -132,7 +140,7 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     species = [spelling(str(name)) for name in (species if isinstance(species, list) else [species])]
     places = [
         *([table] for table in KEYS),
-        *([table, key] for key, table in _HOMES.items()),
+        *([table, key] for key, table in _HOMES.items() if key not in {*parameters, *species} & {*_YIELDING}),
         *(["model", "parameters", name] for name in parameters),
         *(["initial", name] for name in {*species, "from", "frame"}),
     ]

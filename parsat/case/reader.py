@@ -138,11 +138,12 @@ class Case:
             given = dict(given)
             origin, index = (None if key in species else given.pop(key, None) for key in ("from", "frame"))
             if origin is not None or index is not None:
-                stored = self._stored(origin, index, set(species) - set(map(spelling, given)))
+                stored = self._stored(origin, index, set(self.model.initial_data(0)) - set(map(spelling, given)))
         given = self._locate(given)
-        entries = self.model.per_species(given, "initial", time=True, arrays=True)
+        entries = self.model.initial_data(given)
         # Formulas go on as they were written, for messages and for the run's record.
-        shares = zip(species, entries, by_species(given, species, "initial"), strict=True)
+        names = tuple(entries) if isinstance(given, dict) else species
+        shares = zip(names, entries.values(), by_species(given, names, "initial"), strict=False)
         return {name: entry if isinstance(entry, Cells) else text for name, entry, (text, _) in shares} | stored
 
     def _stored(self, origin: Any, index: Any, names: set[str]) -> dict[str, Entry]:
@@ -161,7 +162,7 @@ class Case:
             raise InputError(
                 f"initial.frame = {number}, but {path} has {len(run)} frames. The first is 0, the last -1."
             )
-        return {name: from_frame(run.frame(number), name, "initial.from") for name in species if name in names}
+        return {name: from_frame(run.frame(number), name, "initial.from") for name in sorted(names)}
 
     def _locate(self, value: Any) -> Any:
         """Make the paths of arrays relative to the case file, so that the two can be moved together."""

@@ -23,7 +23,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     model, plan, grid = case.model, case.plan(), case.grid
     cells = [axis.cells for axis in grid.axes]
     bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
-    stored, initial = grid.describe(), model.per_species(case.initial, "initial", time=True, arrays=True)
+    stored, initial = grid.describe(), model.initial_data(case.initial)
     show(
         {
             "Equation": equation.equation(model, grid.dimension),
@@ -36,7 +36,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     show({"Size": case.size(ranks).splitlines()})
 
     remarks = []
-    if math.prod(cells) > _MOST_CELLS and _fit_any_grid([*initial, *model.potential], stored["mask"]):
+    if math.prod(cells) > _MOST_CELLS and _fit_any_grid([*initial.values(), *model.potential], stored["mask"]):
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")

@@ -1,16 +1,17 @@
 """Writes out a model as it was parsed, so that a misread formula shows before a job is queued."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import sympy
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from parsat.formula.evaluation import derivative
 from parsat.formula.functions import DIMENSION, SIGMA, choose
 from parsat.formula.kernels import unmarked
 from parsat.model.entries import Cells, Entry
+from parsat.model.equation import PSI, Balance, Convolution, Equation, Flux, Given, Laplacian, Part
 from parsat.model.model import Model
 
 _COMPARISONS = {"below": "<", "at_most": "<=", "same": "=="}
@@ -21,9 +22,9 @@ _FUNCTIONS |= {"angle": "atan2"}
 class _Printer(StrPrinter):
     """Prints an expression in the user's own names, as a formula that could be pasted into the case file."""
 
-    def __init__(self, model: Model, dimension: int) -> None:
+    def __init__(self, names: Mapping[sympy.Symbol, str], dimension: int) -> None:
         super().__init__()
-        self.names = model.names
+        self.names = names
         self.dimension = dimension
 
     def __call__(self, entry: Entry) -> str:
@@ -53,25 +54,24 @@ class _Printer(StrPrinter):
 
 def equation(model: Model, dimension: int) -> list[str]:
     """Return the lines that state the system, its terms and its parameters."""
-    show, species = _Printer(model, dimension), model.species
-    lines = [_balance(model, p, show) for p in range(len(species))]
-    lines += [f"xi[{name}] = {_variation(model, p, show)}" for p, name in enumerate(species)]
-    for name, row in zip(species, model.interaction or (), strict=False):
-        lines += [
-            f"W[{name}][{other}] = {show(entry)}" for other, entry in zip(species, row, strict=True) if entry != 0
-        ]
-    if model.saturation is not None:
-        lines.append(f"psi = {show(model.saturation)}")
-    lines.append(f"sigma = {' + '.join(species)}")
+    stated = Equation.of(model)
+    show, definitions = _Printer(stated.names, dimension), stated.definitions
+    order = [*stated.xi, *(field.symbol for field in model.fields.values()), PSI, SIGMA]
+    sums = {symbol: definitions[symbol] for symbol in order if symbol in definitions}
+    defined = [f"{show(symbol)} = {_sum([_part(part, show) for part in parts])}" for symbol, parts in sums.items()]
+    convolutions = [part for parts in sums.values() for part in parts if isinstance(part, Convolution)]
+    last = -1 - (PSI in sums)
+    lines = [_balance(balance, show) for balance in stated.balances]
+    lines += [*defined[:last], *(f"{part.name} = {show(part.kernel)}" for part in convolutions), *defined[last:]]
     if model.parameters:
         lines.append(", ".join(f"{name} = {value:.10g}" for name, value in model.parameters.items()))
     return lines
 
 
-def initial_data(model: Model, dimension: int, initial: tuple[Entry, ...]) -> list[str]:
-    """Return a line for each species' initial data."""
-    show = _Printer(model, dimension)
-    return [f"{name} = {show(entry)}" for name, entry in zip(model.species, initial, strict=True)]
+def initial_data(model: Model, dimension: int, initial: Mapping[str, Entry]) -> list[str]:
+    """Return a line for the initial data of each species and signal."""
+    show = _Printer(model.names, dimension)
+    return [f"{name} = {show(entry)}" for name, entry in initial.items()]
 
 
 def bound(model: Model) -> str:
@@ -81,32 +81,31 @@ def bound(model: Model) -> str:
     return "none, since " + ("there is no saturation" if model.saturation is None else "psi has no zero")
 
 
-def _balance(model: Model, p: int, show: _Printer) -> str:
-    """The continuity equation of species p."""
-    row = {p: model.symbols[p]} if model.mobility is None else dict(enumerate(model.mobility.row(p)))
+def _balance(balance: Balance, show: _Printer) -> str:
+    transport = f"div({_sum([_flux(flux, show) for flux in balance.fluxes])})" if balance.fluxes else "0"
+    change = "0" if balance.instant else f"d {show(balance.symbol)}/dt"
+    return f"{change} = {_sum([transport, show(balance.source)])}"
+
+
+def _flux(flux: Flux, show: _Printer) -> str:
     terms = [
-        f"{f'({show(entry)})' if entry.is_Add else show(entry)} grad xi[{model.species[q]}]"
-        for q, entry in row.items()
-        if entry != 0
+        f"{f'({show(entry)})' if entry.is_Add else show(entry)} grad {show(symbol)}".removeprefix("1 ")
+        for symbol, entry in flux.gradients.items()
     ]
-    flux = _sum(terms)
-    if model.saturation is not None and terms:
-        flux = f"psi ({flux})" if len(terms) > 1 or flux.startswith("-") else f"psi {flux}"
-    source = [] if model.source is None else [show(model.source[p])]
-    return f"d {model.species[p]}/dt = {_sum([f'div({flux})' if terms else '0', *source])}"
+    if flux.velocity:
+        terms.append(f"-{show(flux.carried)} ({', '.join(map(show, flux.velocity))})")
+    text = _sum(terms)
+    if flux.factor == 1:
+        return text
+    return f"{show(flux.factor)} ({text})" if len(terms) > 1 or text.startswith("-") else f"{show(flux.factor)} {text}"
 
 
-def _variation(model: Model, p: int, show: _Printer) -> str:
-    """The variation of the energy by species p."""
-    entropy = model.entropy + model.concave_entropy
-    terms = [show(derivative(entropy, model.symbols[p]) + derivative(entropy, SIGMA)), show(model.potential[p])]
-    if model.interaction is not None:
-        pairs = zip(model.species, model.interaction[p], strict=True)
-        terms += [f"convolve(W[{model.species[p]}][{other}], {other})" for other, kernel in pairs if kernel != 0]
-    if model.gradient is not None:
-        weights = zip(model.species, model.gradient[p], strict=True)
-        terms += [f"{-kappa:.10g} Laplacian({other})" for other, kappa in weights if kappa != 0]
-    return _sum(terms)
+def _part(part: Part, show: _Printer) -> str:
+    if isinstance(part, Convolution):
+        return f"convolve({part.name}, {show(part.of)})"
+    if isinstance(part, Laplacian):
+        return f"{show(part.factor)} Laplacian({show(part.of)})"
+    return show(part.entry if isinstance(part, Given) else part.of)
 
 
 def _sum(terms: list[str]) -> str:

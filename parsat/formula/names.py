@@ -48,9 +48,12 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"The choices are {', '.join(choices)}." if choices else "There are none to choose from."
 
 
-def declare(names: Iterable[object], kind: str, taken: Iterable[str] = ()) -> tuple[str, ...]:
-    """Return the spellings of new `kind` ("species" or "parameter") names, which must be free and distinct."""
-    meanings = _MEANINGS | (_STORED if kind == "species" else {}) | dict.fromkeys(taken, "a species")
+def declare(
+    names: Iterable[object], kind: str, taken: Iterable[str] = (), parameters: Iterable[str] = ()
+) -> tuple[str, ...]:
+    """Return the spellings of new names of a `kind`, which must be free and distinct. `taken` are the species."""
+    meanings = _MEANINGS | (_STORED if kind in ("species", "field") else {}) | dict.fromkeys(taken, "a species")
+    meanings |= dict.fromkeys(parameters, "a parameter")
     declared = []
     for given in names:
         name = spelling(given) if isinstance(given, str) else ""

@@ -118,7 +118,7 @@ def by_pair(value: Any, size: int, what: str) -> list[list[tuple[Any, str]]]:
 
 def description(value: Any) -> Any:
     """Return a JSON-able record of what the user gave: the text of formulas, and digests of the rest."""
-    if value is None or (isinstance(value, str) and not is_file(value)):
+    if value is None or isinstance(value, bool) or (isinstance(value, str) and not is_file(value)):
         return value
     if isinstance(value, sympy.Basic) and not isinstance(value, sympy.MatrixBase):
         return sympy.sstr(value, order="none")

@@ -50,3 +50,22 @@ def test_a_printed_formula_reads_back_as_the_same_function(formula, dimension):
     x, y = np.random.default_rng(0).uniform(0.1, 2, (2, 30))
     expected = evaluate(model.potential[0], {}, x=x, y=y, dimension=dimension)
     np.testing.assert_allclose(evaluate(again.potential[0], {}, x=x, y=y), expected, rtol=1e-7)
+
+
+def test_drift_diffusion_and_fields_are_stated():
+    fields = {
+        "pull": {"kernel": "cone(1)", "of": "rho * c"},
+        "c": {"diffusion": "2 + x", "source": "rho - c"},
+        "phi": {"diffusion": 1, "source": "-rho", "instant": True},
+    }
+    model = Model(potential="-5 * pull", drift=["phi", 0], diffusion=0.25, saturation="1 - sigma", fields=fields)
+    assert equation(model, 2) == [
+        "d rho/dt = div(psi (rho grad xi[rho] - rho (phi, 0)) + 0.25 grad rho)",
+        "d c/dt = div((x + 2) grad c) - c + rho",
+        "0 = div(grad phi) - rho",
+        "xi[rho] = -5*pull",
+        "pull = convolve(K[pull], c*rho)",
+        "K[pull] = max(1 - r, 0)",
+        "psi = 1 - sigma",
+        "sigma = rho",
+    ]

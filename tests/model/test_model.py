@@ -85,7 +85,7 @@ def test_terms_that_do_nothing_cost_nothing():
         ({"potential": "noise(0.5)"}, "seed of noise must be a whole number"),
         ({"potential": "noise(x)"}, "seed of noise must be a whole number"),
         ({"potential": "noise(noise(1))"}, "seed of noise must be a whole number"),
-        ({"potential": "rho"}, "cannot depend on rho"),
+        ({"entropy": "t * rho"}, "cannot depend on t"),
         ({"potential": [1, 2]}, "list of 2 for 1 species"),
         ({"potential": np.array(["a"])}, "real numbers"),
         ({"interaction": "t * r"}, "cannot depend on t"),
