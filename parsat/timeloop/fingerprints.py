@@ -26,8 +26,7 @@ def fingerprints(model: "Model", grid: "Grid") -> Fingerprints:
     entries = {
         f"potential.{name}": (entry, centres) for name, entry in zip(model.species, model.potential, strict=True)
     }
-    for p, row in enumerate(model.interaction or ()):
-        entries |= {f"interaction[{p}][{q}]": (entry, offsets) for q, entry in enumerate(row)}
+    entries |= {what: (kernel, offsets) for what, kernel in model.kernels.items()}
     return {name: _sums(entry, points) for name, (entry, points) in entries.items() if is_function(entry)}
 
 

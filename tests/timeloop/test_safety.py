@@ -78,7 +78,7 @@ class Bump:
 FUNCTIONS = {
     "potential.rho": lambda k: {"potential": partial(well, k=k)},
     "potential": lambda k: {"potential": Bump(k)},
-    r"interaction\[0\]\[0\]": lambda k: {"interaction": partial(lambda x, k: k * x, k=k)},
+    "interaction": lambda k: {"interaction": partial(lambda x, k: k * x, k=k)},
     "mask": lambda k: {"mask": partial(lambda x, k: k * x < 0.5, k=k)},
 }
 
