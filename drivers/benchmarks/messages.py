@@ -28,10 +28,8 @@ class CountingComm(MPI.Intracomm):
         SENT.update(messages=len(sizes), size=sum(sizes))
         super().Alltoallw(send, receive)
 
-    def Alltoallv(self, send: list, receive: list) -> None:
-        sizes = [count * send[2].size for rank, count in enumerate(send[1][0]) if count and rank != self.rank]
-        SENT.update(messages=len(sizes), size=sum(sizes))
-        super().Alltoallv(send, receive)
+    def Split(self, *arguments: int) -> "CountingComm":
+        return CountingComm(super().Split(*arguments))
 
     def Allreduce(self, *arguments: object, **options: object) -> None:
         SENT.update(reductions=1)

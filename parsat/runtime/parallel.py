@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from parsat.errors import ParsatError
 from parsat.runtime import ending, launcher, libraries
 
-__all__ = ["MPI", "PETSc", "collectively", "say"]
+__all__ = ["MPI", "PETSc", "collectively", "row_and_column", "say"]
 
 
 def _refuse_copies(size: int) -> None:
@@ -60,6 +60,27 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(failure, root=first)
         raise failure if failure is not None and comm.rank == first else shared
+
+
+def row_and_column(comm: MPI.Comm, width: int) -> tuple[MPI.Comm, MPI.Comm]:
+    """Return this rank's row and column, in a table of the ranks that is `width` wide. Collective.
+
+    They are made once and last as long as `comm`, because MPICH has only 2,048 communicators.
+    """
+    if (tables := comm.Get_attr(_TABLES)) is None:
+        comm.Set_attr(_TABLES, tables := {})
+    if width not in tables:
+        tables[width] = tuple(comm.Split(colour, comm.rank) for colour in divmod(comm.rank, width))
+    return tables[width]
+
+
+def _free_tables(_comm: MPI.Comm, _key: int, tables: dict[int, tuple[MPI.Comm, MPI.Comm]]) -> None:
+    for row, column in tables.values():
+        row.Free()
+        column.Free()
+
+
+_TABLES = MPI.Comm.Create_keyval(delete_fn=_free_tables)
 
 
 def say(comm: MPI.Comm, text: str) -> None:
