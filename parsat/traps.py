@@ -10,6 +10,7 @@ from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import SIGMA, R, X, Y, Z, noise
 from parsat.mesh.grid import Axis, Grid
+from parsat.model.data import OnCells
 from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.model.walls import read_condition
@@ -56,7 +57,7 @@ def _jump(potential: Entry, axis: Axis, model: Model, grid: Grid, start: float) 
     if isinstance(potential, sympy.Expr):
         if not potential.has(X, Y, Z, R):
             return 0.0
-        smooth = potential.replace(noise, lambda _: sympy.S.Zero)
+        smooth = potential.replace(lambda part: isinstance(part, noise | OnCells), lambda _: sympy.S.Zero)
         unknowns = dict.fromkeys([SIGMA, *model.names], min(1.0, model.bound) / 2)  # Any uniform state will do.
         place = dict(zip("xyz", points, strict=False))
         heights = evaluate(smooth, unknowns | model.values, t=times, dimension=grid.dimension, **place)

@@ -12,7 +12,7 @@ from parsat.model.entries import is_file
 from parsat.timeloop.settings import overridden
 
 # Files that are older than these keys may have parameters and species of the same names, and those come first.
-_YIELDING = ("drift", "diffusion", "fields")
+_YIELDING = ("drift", "diffusion", "fields", "data")
 KEYS = {
     "model": (
         *("species", "entropy", "potential", "interaction", "saturation", "mobility", "source"),

@@ -16,7 +16,7 @@ from parsat.case.text import read_toml
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling
 from parsat.formula.reading import parse_number
-from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file, open_array
+from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file
 from parsat.model.model import Model
 from parsat.paths import expanded
 from parsat.timeloop.settings import Settings, overridden
@@ -62,8 +62,8 @@ class Case:
     def __init__(self, path: Path, tables: dict[str, Any]) -> None:
         self.path = path
         terms = dict(tables.get("model", {}))
-        if "potential" in terms:
-            terms["potential"] = self._locate(terms["potential"])
+        for key in terms.keys() & {"potential", "interaction", "fields", "data"}:
+            terms[key] = self._locate(terms[key])
         self.model = Model(**terms)
         self._grid, self.simulation_settings, self.run_settings = (
             {key: self._setting(key, value, f"{table}.{key}") for key, value in tables.get(table, {}).items()}
@@ -147,11 +147,12 @@ class Case:
         return {name: entry if isinstance(entry, Cells) else text for name, entry, (text, _) in shares} | stored
 
     def _stored(self, origin: Any, index: Any, names: set[str]) -> dict[str, Entry]:
-        """Return the species in `names` from a .npy file, or from a frame of a run."""
-        if origin is None or (index is not None and is_file(origin)):
+        """Return the species in `names` from a file, or from a frame of a run."""
+        from_file = is_file(origin) and not self._beside(origin).is_dir()
+        if origin is None or (index is not None and from_file):
             raise InputError('initial.frame picks a frame of a stored run. Name its folder with from = "...".')
         path, species = self._beside(_text(origin, "initial.from", '"results"')), self.model.species
-        if is_file(origin):
+        if from_file:
             entries = self.model.per_species(path, "initial.from", arrays=True)
             return {name: entry for name, entry in zip(species, entries, strict=True) if name in names}
         with _blaming("initial.from"):
@@ -167,9 +168,9 @@ class Case:
     def _locate(self, value: Any) -> Any:
         """Make the paths of arrays relative to the case file, so that the two can be moved together."""
         if isinstance(value, dict):
-            return {name: self._beside(share) if is_file(share) else share for name, share in value.items()}
+            return {name: self._locate(share) for name, share in value.items()}
         if isinstance(value, list):
-            return [self._beside(share) if is_file(share) else share for share in value]
+            return [self._locate(share) for share in value]
         return self._beside(value) if is_file(value) else value
 
     def _beside(self, name: str) -> Path:
@@ -197,7 +198,7 @@ class Case:
                 raise InputError(f"{what} = {shown(value)} must be true or false.")
             return str(value).lower() == "true"
         if key == "mask":
-            return open_array(self._beside(value), what) if is_file(value) else _text(value, what, '"r < 1"')
+            return self._beside(value) if is_file(value) else _text(value, what, '"r < 1"')
         if key == "periodic":
             return _text("".join(map(str, value)) if isinstance(value, list) else value, what, '"xy"')
         if key == "output":

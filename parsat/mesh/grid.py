@@ -12,7 +12,7 @@ from parsat.errors import InputError
 from parsat.formula.names import shown
 from parsat.formula.reading import parse_number
 from parsat.mesh.blocks import Blocks, Box, process_grid
-from parsat.model.entries import description
+from parsat.model.entries import description, opened
 from parsat.runtime.parallel import MPI, PETSc
 
 
@@ -41,7 +41,7 @@ class Grid:
         x, y, z: The (low, high) ends of each axis. Leave out z for 2D, and y too for 1D.
         cells: The number of cells: one for all axes, or one for each, x first.
         periodic: The letters of the periodic axes, such as "xy".
-        mask: A formula, NumPy function or array that is true inside the domain.
+        mask: A formula, NumPy function, array or file that is true inside the domain.
         comm: The MPI communicator. The default is all ranks.
     """
 
@@ -76,7 +76,7 @@ class Grid:
         self.dimension = len(self.axes)
         self.shape = tuple(axis.cells for axis in reversed(self.axes))
         self.cell_volume = math.prod(axis.spacing for axis in self.axes)
-        self.mask = mask
+        self.mask = opened(mask, "mask")
         self.comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
         if not isinstance(self.comm, MPI.Intracomm):
             raise InputError(f"comm must be an mpi4py communicator, not {shown(comm)}. Leave it out to use all ranks.")

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -11,15 +12,19 @@ import sympy
 from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import noise
+from parsat.mesh.fitting import Fitted, cut_off, fit, notify
 from parsat.mesh.grid import Grid
 from parsat.mesh.quadrature import POINTS, Function, NotIntegrable, kernel_average, smooth_average
-from parsat.mesh.transfer import Box, check_cells, read_cells
-from parsat.model.entries import Cells, Entry
+from parsat.mesh.transfer import Box, Raster
+from parsat.model.data import OnCells, Tabulated
+from parsat.model.entries import Cells, Entry, as_cells
 
 __all__ = ["evaluate", "sample", "sample_kernel"]
 
 Values = Mapping[sympy.Symbol, float]
 _BLOCK = 2**16  # Cells that are worked on at once, which bounds the memory of temporaries.
+_ANY = 1e-9  # A share of a cell that is more than round-off.
+_GUARD = "look for a division by 0, or a root or logarithm of a negative number, and guard it with max or where"
 
 
 def sample(
@@ -38,24 +43,25 @@ def sample(
     cells = [np.arange(*part.indices(axis.cells)) for part, axis in zip(box, axes, strict=True)]
     centres = [axis.centres[part] for part, axis in zip(box, axes, strict=True)]
     if isinstance(entry, np.ndarray):
-        entry = Cells(entry)
+        entry = as_cells(entry, what) or entry
     if isinstance(entry, Cells):
-        check_cells(entry, grid, what)
-    elif isinstance(entry, sympy.Expr):
+        return _sample_data(entry, grid, cells, what, inside)
+    if isinstance(entry, sympy.Expr):
         _check_axes(entry, grid, what)
+    entry, data = _name_data(entry, grid, cells, inside)
     result = np.empty([len(indices) for indices in cells])
     for block in _blocks(result.shape):
         indices = [index[part] for index, part in zip(cells, block, strict=True)]
-        if isinstance(entry, Cells):
-            result[block] = read_cells(entry, grid, tuple(slice(int(i[0]), int(i[-1]) + 1) for i in indices))
-            continue
         formula, draws = _draw_noise(entry, grid, indices, values)
+        draws |= {symbol: field[block] for symbol, field in data.items()}
         function = _function(formula, grid, {**values, **draws}, what, time)
         points = np.ix_(*(centre[part] for centre, part in zip(centres, block, strict=True)))
         with np.errstate(all="ignore"):
             result[block] = smooth_average(function, points, _spacing(grid)) if average else function(points)
     if inside is not None:
         result[~inside] = 0
+    for field in data.values():  # Only a mask's data can have gaps here, and those lie outside the domain.
+        result[~np.isfinite(field)] = 0
     _check_finite(result, grid, centres, what, f", t = {time:g}" if time else "")
     return result
 
@@ -69,6 +75,8 @@ def sample_kernel(
     """
     if isinstance(entry, sympy.Expr):
         _check_axes(entry, grid, what)
+        for table in entry.atoms(Tabulated):
+            notify(table.cells, grid, table.what, cut_off(table.profile()))
     function, spacing = _function(entry, grid, values, what, 0.0), _spacing(grid)
     centres = [np.asarray(offset) * step for offset, step in zip(offsets, spacing, strict=True)]
     result = np.empty([len(centre) for centre in centres])
@@ -88,17 +96,57 @@ def sample_kernel(
                     f"slowly than r**-{grid.dimension}. Soften it, such as with sqrt(r**2 + a**2) for r."
                 ) from None
             result[block] = means.reshape(result[block].shape)
-    _check_finite(result, grid, centres, what, "")
+    _check_finite(result, grid, centres, what)
     return result
+
+
+def _sample_data(
+    data: Cells, grid: Grid, cells: Sequence[np.ndarray], what: str, inside: np.ndarray | None
+) -> np.ndarray:
+    """Return data on the cells with these indices. At the edge of a mask, a cell takes those values that there are."""
+    fitted, is_mask = fit(data, grid, what), data.role == "mask"
+    result = _read(fitted, cells, least=1.0 if inside is None else _ANY)
+    if inside is not None:
+        result[~inside] = 0
+    cure = "" if is_mask else ", or leave them out of the domain: for data called d, mask = 'd == d' does that"
+    centres = [axis.centres[index] for axis, index in zip(grid.axes[::-1], cells, strict=True)]
+    _check_finite(
+        result, grid, centres, what, cure=f"fill the gaps (NaN or empty) in {data.source or 'the frame'}{cure}"
+    )
+    return (result >= 0.5).astype(float) if is_mask and isinstance(fitted, Raster) else result
+
+
+def _read(data: Fitted, cells: Sequence[np.ndarray], least: float) -> np.ndarray:
+    result = np.empty([len(indices) for indices in cells])
+    for block in _blocks(result.shape, math.ceil(_BLOCK / data.fineness)):
+        parts = [index[part] for index, part in zip(cells, block, strict=True)]
+        result[block] = data.read(tuple(slice(int(part[0]), int(part[-1]) + 1) for part in parts), least)
+    return result
+
+
+def _name_data(
+    entry: Entry, grid: Grid, cells: Sequence[np.ndarray], inside: np.ndarray | None
+) -> tuple[Entry, dict[sympy.Symbol, np.ndarray]]:
+    """Replace the data in a formula with symbols, and return those symbols' values on the cells."""
+    if not isinstance(entry, sympy.Expr) or not _contents(entry).data:
+        return entry, {}
+    symbols, fields = {}, {}
+    for i, datum in enumerate(_contents(entry).data):
+        symbol = symbols[datum] = sympy.Symbol(f"data{i}", real=True)
+        if datum.cells.role == "in mask":
+            fields[symbol] = _read(fit(datum.cells, grid, datum.what), cells, least=0.5)
+        else:
+            fields[symbol] = _sample_data(datum.cells, grid, cells, datum.what, inside)
+    return entry.xreplace(symbols), fields
 
 
 def _spacing(grid: Grid) -> np.ndarray:
     return np.array([axis.spacing for axis in reversed(grid.axes)])
 
 
-def _blocks(shape: tuple[int, ...]) -> Iterator[Box]:
+def _blocks(shape: tuple[int, ...], cells: int = _BLOCK) -> Iterator[Box]:
     """Cut an array into blocks of whole rows, as far as they fit."""
-    sizes = [max(1, _BLOCK // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
+    sizes = [max(1, cells // max(1, math.prod(shape[axis + 1 :]))) for axis in range(len(shape))]
     cuts = ([slice(i, i + size) for i in range(0, count, size)] for count, size in zip(shape, sizes, strict=True))
     return product(*cuts)
 
@@ -130,14 +178,21 @@ def _call(function: Callable[..., np.ndarray], points: Sequence[np.ndarray], wha
     return np.broadcast_to(result.astype(float), arrays[0].shape)
 
 
+class _Contents(NamedTuple):
+    names: frozenset[str]
+    noises: frozenset[sympy.Expr]
+    data: list[OnCells]
+
+
 @lru_cache(maxsize=256)
-def _contents(expr: sympy.Expr) -> tuple[frozenset[str], frozenset[sympy.Expr]]:
-    return frozenset(symbol.name for symbol in expr.free_symbols), frozenset(expr.atoms(noise))
+def _contents(expr: sympy.Expr) -> _Contents:
+    names = frozenset(symbol.name for symbol in expr.free_symbols)
+    return _Contents(names, frozenset(expr.atoms(noise)), sorted(expr.atoms(OnCells), key=lambda datum: datum.what))
 
 
 def _check_axes(expr: sympy.Expr, grid: Grid, what: str) -> None:
     for name in "xyz"[grid.dimension :]:
-        if name in _contents(expr)[0]:
+        if name in _contents(expr).names:
             raise InputError(
                 f"{what} uses {name}, but the grid is {grid.dimension}D. Add that axis to the grid, or leave it out."
             )
@@ -147,11 +202,11 @@ def _draw_noise(
     entry: Entry, grid: Grid, indices: Sequence[np.ndarray], values: Values
 ) -> tuple[Entry, dict[sympy.Symbol, np.ndarray]]:
     """Replace each noise(seed) with a symbol, and return those symbols' values on the cells."""
-    if not isinstance(entry, sympy.Expr) or not _contents(entry)[1]:
+    if not isinstance(entry, sympy.Expr) or not _contents(entry).noises:
         return entry, {}
     cells = np.ravel_multi_index(np.ix_(*indices), grid.shape).astype(np.uint64)
     symbols, draws = {}, {}
-    for i, call in enumerate(_contents(entry)[1]):
+    for i, call in enumerate(_contents(entry).noises):
         seed = float(evaluate(call.args[0], values))
         symbols[call] = sympy.Symbol(f"noise{i}", real=True)
         # The cell's number is a counter for SplitMix64 (Steele, Lea and Flood, 2014), so no state is shared.
@@ -167,13 +222,12 @@ def _mix(bits: np.ndarray) -> np.ndarray:
     return bits ^ (bits >> np.uint64(31))
 
 
-def _check_finite(result: np.ndarray, grid: Grid, centres: Sequence[np.ndarray], what: str, when: str) -> None:
+def _check_finite(
+    result: np.ndarray, grid: Grid, centres: Sequence[np.ndarray], what: str, when: str = "", cure: str = _GUARD
+) -> None:
     finite = np.isfinite(result)
     if not finite.all():
         index = np.unravel_index(finite.argmin(), result.shape)
         point = [centre[i] for centre, i in zip(centres, index, strict=True)][::-1]
         place = ", ".join(f"{axis.name} = {value:.6g}" for axis, value in zip(grid.axes, point, strict=True))
-        raise InputError(
-            f"{what} is {result[index]} at {place}{when}. It must be finite in every cell: look for a division by 0, "
-            "or a root or logarithm of a negative number, and guard it with max or where."
-        )
+        raise InputError(f"{what} is {result[index]} at {place}{when}. It must be finite in every cell: {cure}.")

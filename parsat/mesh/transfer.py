@@ -1,55 +1,129 @@
-"""Reads one rank's part of an array or a stored frame, and moves a frame to another grid of the same domain."""
+"""Reads one rank's part of an array, as averages over the cells of a grid of any resolution."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-
-from parsat.errors import InputError
-from parsat.mesh.grid import Grid
-from parsat.model.entries import Cells
 
 Box = tuple[slice, ...]
 
 
-def check_cells(cells: Cells, grid: Grid, what: str) -> None:
-    """Refuse data that do not fit the grid."""
-    shape, wanted = tuple(cells.data.shape), tuple(grid.shape)
-    if cells.bounds is not None:
-        stored = np.array(list(cells.bounds.values()), dtype=float)
-        domain = np.array([(axis.low, axis.high) for axis in grid.axes], dtype=float)
-        if stored.shape != domain.shape or (np.abs(stored - domain) > 1e-9 * np.diff(domain)).any():
-            raise InputError(
-                f"{what} is a frame on the domain {stored.tolist()}, but the grid covers {domain.tolist()}. "
-                "Use the same domain; the number of cells may differ."
-            )
-    elif shape != wanted and not (cells.layer and shape == (cells.layer[1], *wanted)):
-        order = ", ".join(axis.name for axis in reversed(grid.axes))
-        stacked = f", or {(cells.layer[1], *wanted)} with the species first" if cells.layer else ""
-        cure = "Transpose it." if shape == wanted[::-1] else "Change the array or the number of cells."
-        raise InputError(f"{what} has the shape {shape}, but needs {wanted} in the order ({order}){stacked}. {cure}")
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """Along one axis, `old` equal pixels that span the same length as `new` cells, and are each constant."""
+
+    old: int
+    new: int
+
+    @property
+    def fineness(self) -> float:
+        return self.old / self.new
+
+    def needs(self, part: slice) -> list[slice]:
+        return [slice(part.start * self.old // self.new, -(-part.stop * self.old // self.new))]
+
+    def average(self, values: np.ndarray, part: slice) -> np.ndarray:
+        """Average along the last axis. In units of length / (old * new), every edge and overlap is a whole number."""
+        old, new = self.old, self.new
+        if old == new:
+            return values
+        first = part.start * old // new
+        edges = np.arange(part.start, part.stop + 1) * old
+        cuts = np.union1d(edges, np.arange(first + 1, first + values.shape[-1]) * new)
+        return _means(values[..., cuts[:-1] // new - first], np.diff(cuts) / old, np.searchsorted(cuts, edges[:-1]))
 
 
-def read_cells(cells: Cells, grid: Grid, box: Box) -> np.ndarray:
-    """Return the data on a box that is not empty. On another grid, that is the average of the cells it overlaps.
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Along one axis, values at rising `nodes`, joined by straight lines. The unit of length is one cell.
 
-    Such averages keep the mass, and being convex combinations they keep the bounds on each species and on sigma.
+    The nodes reach past both ends of the grid: the first and the last repeat the values with the indices `ends`.
     """
-    shape = cells.data.shape
-    if cells.layer and len(shape) > grid.dimension:
-        return np.asarray(cells.data[(cells.layer[0], *box)], dtype=float)
-    ranges = list(zip(box, shape, grid.shape, strict=True))
-    cover = tuple(slice(part.start * old // new, -(-part.stop * old // new)) for part, old, new in ranges)
-    values = np.asarray(cells.data[cover], dtype=float)
-    for axis, (part, old, new) in enumerate(ranges):
-        if old != new:
-            values = _regrid(values.swapaxes(axis, -1), part, old, new).swapaxes(axis, -1)
-    return values
+
+    nodes: np.ndarray
+    ends: tuple[int, int]
+
+    @classmethod
+    def over(cls, nodes: np.ndarray, cells: int, periodic: bool) -> "Points":
+        """Go on from the outermost values: round a periodic axis, and otherwise level."""
+        if periodic and nodes[-1] - nodes[0] < cells * (1 - 1e-9) and nodes[0] >= 0 and nodes[-1] <= cells:
+            return cls(np.r_[nodes[-1] - cells, nodes, nodes[0] + cells], (len(nodes) - 1, 0))
+        return cls(np.r_[min(nodes[0], 0) - 1, nodes, max(nodes[-1], cells) + 1], (0, len(nodes) - 1))
+
+    @property
+    def fineness(self) -> float:
+        return (len(self.nodes) - 2) / (self.nodes[-1] - self.nodes[0])
+
+    def _span(self, part: slice) -> tuple[int, int]:
+        return int(np.searchsorted(self.nodes, part.start, "right")) - 1, int(np.searchsorted(self.nodes, part.stop))
+
+    def needs(self, part: slice) -> list[slice]:
+        (first, last), count = self._span(part), len(self.nodes) - 2
+        before, after = (slice(end, end + 1) for end in self.ends)
+        return [before] * (first == 0) + [slice(max(first - 1, 0), min(last, count))] + [after] * (last > count)
+
+    def average(self, values: np.ndarray, part: slice) -> np.ndarray:
+        first, last = self._span(part)
+        nodes, edges = self.nodes[first : last + 1], np.arange(part.start, part.stop + 1)
+        cuts = np.union1d(edges, nodes[1:-1])
+        left = np.searchsorted(nodes, cuts[:-1], "right") - 1
+        way = ((cuts[:-1] + cuts[1:]) / 2 - nodes[left]) / np.diff(nodes)[left]
+        middles = values[..., left] + way * (values[..., left + 1] - values[..., left])
+        return _means(middles, np.diff(cuts), np.searchsorted(cuts, edges[:-1]))
 
 
-def _regrid(values: np.ndarray, part: slice, old: int, new: int) -> np.ndarray:
-    """Average along the last axis. In units of length / (old * new), every edge and overlap is a whole number."""
-    first = part.start * old // new
-    edges = np.arange(part.start, part.stop + 1) * old
-    cuts = np.union1d(edges, np.arange(first + 1, first + values.shape[-1]) * new)
-    pieces = values[..., cuts[:-1] // new - first]
-    starts = np.searchsorted(cuts, edges[:-1])
-    means = np.add.reduceat(pieces * (np.diff(cuts) / old), starts, axis=-1)
-    return np.minimum(means, np.maximum.reduceat(pieces, starts, axis=-1))  # Round-off must not pass a bound.
+def _means(pieces: np.ndarray, shares: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    means = np.add.reduceat(pieces * shares, starts, axis=-1)
+    low, high = (extreme.reduceat(pieces, starts, axis=-1) for extreme in (np.minimum, np.maximum))
+    return np.clip(means, low, high)  # Round-off must not pass a bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """An array as it lies on a grid.
+
+    Attributes:
+        index: For each axis of the array, a fixed index, or None if it runs along the next axis of the grid.
+        rules: For each axis of the grid in array order, how the array lies along it, or None if it does not vary.
+        convert: Applied to the values before they are averaged.
+    """
+
+    data: Any
+    index: tuple[int | None, ...]
+    rules: tuple[Pixels | Points | None, ...]
+    convert: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    @property
+    def fineness(self) -> float:
+        """Return about how many values are read for each cell."""
+        return math.prod(max(1.0, rule.fineness) for rule in self.rules if rule)
+
+    def read(self, box: Box, least: float) -> np.ndarray:
+        """Return the averages over the cells of a box that is not empty.
+
+        They keep the mass, and being convex combinations they keep the bounds on each species and on sigma.
+        Gaps are left out of them, but a cell is one itself if less than the share `least` of it has values.
+        """
+        along = [(rule, part) for rule, part in zip(self.rules, box, strict=True) if rule]
+        values = self.convert(self._gather([rule.needs(part) for rule, part in along], ()))
+
+        def averaged(values: np.ndarray) -> np.ndarray:
+            for axis, (rule, part) in enumerate(along):
+                values = rule.average(values.swapaxes(axis, -1), part).swapaxes(axis, -1)
+            return values
+
+        with np.errstate(all="ignore"):
+            means = averaged(values)
+            if not (known := np.isfinite(values)).all():
+                share = averaged(known.astype(float))
+                means = np.where(share >= least, averaged(np.where(known, values, 0)) / share, means)
+        return np.expand_dims(means, [axis for axis, rule in enumerate(self.rules) if rule is None])
+
+    def _gather(self, needs: Sequence[list[slice]], chosen: Box) -> np.ndarray:
+        if len(chosen) < len(needs):
+            parts = [self._gather(needs, (*chosen, part)) for part in needs[len(chosen)]]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=len(chosen))
+        slices = iter(chosen)
+        return np.asarray(self.data[tuple(next(slices) if i is None else i for i in self.index)], dtype=float)

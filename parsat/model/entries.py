@@ -1,32 +1,40 @@
-"""What can stand for a field besides a formula: a NumPy function, an array, a .npy file or a stored frame."""
+"""What can stand for a field besides a formula: a NumPy function, an array, a file or a stored frame."""
 
 import hashlib
 import inspect
 import numbers
-import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from tokenize import TokenError
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import sympy
 
+from parsat.data.contents import Array
+from parsat.data.labelled import is_labelled
+from parsat.data.source import Source, is_data, is_file, open_source, reading
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Values on cells, in anything that has a shape and can be sliced, so that each rank reads only its part.
+    """Data that cover the box, which each rank reads its part of.
 
-    With `layer` = (p, P), the data may hold all P species, of which this is number p.
-    With `bounds`, they cover that domain and can be moved to another grid of it.
+    Attributes:
+        data: What was picked from the `source`; or with `bounds`, a stored field on that domain.
+        layer: With (p, P), the data may hold all P species, of which this is number p.
+        role: The term that they stand for. A "potential" and a "mask" are resampled in ways of their own,
+            and data "in mask", a formula, may have gaps.
+        fitted: How they lie on each grid that they have been sampled on.
     """
 
     data: Any
     layer: tuple[int, int] | None = None
     bounds: Mapping[str, tuple[float, float]] | None = None
+    source: Source | None = None
+    role: str = ""
+    fitted: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
 
 Entry: TypeAlias = sympy.Expr | Callable[..., Any] | np.ndarray | Cells
@@ -40,32 +48,26 @@ def is_frame(value: object) -> bool:
     return all(hasattr(value, name) for name in ("time", "species", "bounds", "shape"))
 
 
-def is_file(value: object) -> bool:
-    return isinstance(value, os.PathLike) or (isinstance(value, str) and value.lower().endswith(".npy"))
-
-
-def open_array(path: str | os.PathLike[str], what: str) -> np.ndarray:
-    """Map a .npy file into memory. Pickled objects, which could run code, are refused."""
-    try:
-        return np.lib.format.open_memmap(os.fspath(path), mode="r")
-    except (OSError, ValueError, SyntaxError, TokenError) as error:
-        raise InputError(
-            f"{what} cannot be read from {os.fspath(path)!r}: {getattr(error, 'strerror', None) or error}. "
-            "Give the path of an array of numbers that numpy.save wrote."
-        ) from None
-
-
-def as_cells(value: Any, what: str, layer: tuple[int, int] | None = None) -> Cells | None:
-    """Return an array or the name of a .npy file as Cells, and None for anything else."""
+def as_cells(
+    value: Any, what: str, layer: tuple[int, int] | None = None, *, name: str | None = None, role: str = ""
+) -> Cells | None:
+    """Return an array or a file as Cells, and None for anything else. Of several parts, that called `name` counts."""
     if isinstance(value, Cells):
         return value
-    if is_file(value):
-        value = open_array(value, what)
-    elif not (getattr(value, "shape", ()) and hasattr(value, "__getitem__")) or isinstance(value, sympy.MatrixBase):
+    if not is_data(value) or isinstance(value, sympy.MatrixBase):
         return None
-    if np.dtype(getattr(value, "dtype", float)).kind not in "biuf":
-        raise InputError(f"{what} is an array of {value.dtype}. It must hold real numbers.")
-    return Cells(value, layer)
+    source = open_source(value, what)
+    with reading(what, source):
+        return Cells(source.pick(name), layer, source=source, role=role)
+
+
+def opened(value: Any, what: str) -> Any:
+    """Return a term with its files read, so that its record tells of the numbers that are used."""
+    if isinstance(value, dict):
+        return {name: opened(share, f"{what}.{name}") for name, share in value.items()}
+    if isinstance(value, list | tuple):
+        return [opened(share, f"{what}[{p}]") for p, share in enumerate(value)]
+    return open_source(value, what) if is_file(value) or is_labelled(value) else value
 
 
 def from_frame(frame: Any, name: str, what: str) -> Cells:
@@ -132,14 +134,11 @@ def description(value: Any) -> Any:
         return f"function {getattr(value, '__name__', type(value).__name__)} {_function_digest(value)}"
     if is_frame(value):
         return {name: description(value[name]) for name in value.species}
-    cells = as_cells(value, "The array")
-    if cells is None:  # Whoever reads the value will refuse it.
-        return shown(value)
-    digest = hashlib.sha256()
-    rows = max(1, 2**18 // max(1, int(np.prod(cells.data.shape[1:]))))
-    for start in range(0, cells.data.shape[0], rows):
-        digest.update(np.asarray(cells.data[start : start + rows], dtype="<f8").tobytes())
-    return f"array {tuple(cells.data.shape)} {digest.hexdigest()[:16]}"
+    if isinstance(value, Cells):
+        return (value.source or Source(Array(value.data))).digest()
+    if is_data(value) and not isinstance(value, sympy.MatrixBase):
+        return open_source(value, "The array").digest()
+    return shown(value)  # Whoever reads the value will refuse it.
 
 
 def _function_digest(function: Callable[..., Any]) -> str:

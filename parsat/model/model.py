@@ -8,13 +8,25 @@ from typing import Any
 import numpy as np
 import sympy
 
+from parsat.data.source import Source, is_file
 from parsat.errors import InputError
 from parsat.formula.builder import Builder
 from parsat.formula.functions import SIGMA, Slot, T, noise
 from parsat.formula.names import declare, shown, spelling, suggestion
 from parsat.formula.reading import POSITION, parameter_symbols, parse, parse_number
+from parsat.model.data import Data
 from parsat.model.definiteness import Probe
-from parsat.model.entries import Entry, as_cells, by_pair, by_species, description, from_frame, is_frame, is_function
+from parsat.model.entries import (
+    Entry,
+    as_cells,
+    by_pair,
+    by_species,
+    description,
+    from_frame,
+    is_frame,
+    is_function,
+    opened,
+)
 from parsat.model.fields import Convolved, Signal, read_fields
 from parsat.model.saturation import find_bound
 
@@ -29,8 +41,8 @@ class Model:
     Args:
         species: The names of the densities. Their sum is `sigma`.
         entropy: H, a convex formula of the species and `sigma`.
-        potential: V, per species: a local formula, a NumPy function of position, or an array.
-        interaction: W, a matrix of formulas or NumPy functions of the offset. xi_p gains each W[p][q] * rho_q.
+        potential: V, per species: a local formula, a NumPy function of position, an array or a file.
+        interaction: W, a matrix of formulas, NumPy functions or tables of the offset. xi_p gains each W[p][q] * rho_q.
         saturation: psi, a formula of `sigma`. Its first positive zero is the `bound`.
         mobility: M, a matrix of local formulas. The default is diag(rho).
         source: Per species, a local formula.
@@ -41,6 +53,7 @@ class Model:
         diffusion: Per species, a local formula that is at least 0.
         fields: By name, {"kernel": K, "of": g} for K * g, or {"diffusion": d, "source": f} for the c with
             dc/dt = div(d grad c) + f. With "instant": True, the left side is 0.
+        data: Names for files or arrays that cover the box, usable in every formula of position.
 
     Attributes:
         symbols: The symbol of each species. The terms are held, under the arguments' names, as expressions of these, of
@@ -68,6 +81,7 @@ class Model:
         drift: Any = 0,
         diffusion: Any = 0,
         fields: Mapping[str, Mapping[str, Any]] | None = None,
+        data: Mapping[str, Any] | None = None,
     ) -> None:
         self.species = _species(species)
         self._given_parameters = _copied(parameters)
@@ -80,6 +94,9 @@ class Model:
         self._field_symbols = _field_symbols(fields, self.species, self.parameters)
         self._unknowns = self._densities | self._field_symbols
         self.names |= {symbol: name for name, symbol in self._field_symbols.items()}
+        self._data = Data({} if data is None else data, self.species, (*self.parameters, *self._field_symbols))
+        potential, interaction = opened(potential, "potential"), opened(interaction, "interaction")
+        fields = opened(fields, "fields")
         self.fields = read_fields(fields or {}, self._field_symbols, self.formula, self.kernel)
 
         self.entropy = self._entropy(entropy, "entropy")
@@ -106,6 +123,8 @@ class Model:
         # These are left out when absent, so that the record of a model without them stays as runs have stored it.
         later = {"drift": _listed(drift), "diffusion": diffusion, "fields": fields}
         self._given = _copied(terms | {name: value for name, value in later.items() if getattr(self, name)})
+        if self._data.sources:
+            self._given["data"] = self._data.sources
 
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if value)
@@ -170,7 +189,7 @@ class Model:
     ) -> tuple[Entry, ...]:
         """Return a formula of position for each species, which may use `time` and `densities` if they are set.
 
-        With `arrays`, NumPy functions, arrays, .npy files and stored frames are taken too.
+        With `arrays`, NumPy functions, arrays, files and stored frames are taken too.
         """
         names = POSITION | ({"t": T} if time else {}) | (self._unknowns if densities else {})
         builder = self._builder(names, noise=not densities, kernels=not densities)
@@ -209,30 +228,35 @@ class Model:
         self, value: Any, what: str, builder: Builder, arrays: bool = True, names: Sequence[str] | None = None
     ) -> tuple[Entry, ...]:
         names = self.species if names is None else names
+        role = "potential" if what == "potential" else ""
         entries: list[Entry] = []
         for p, (share, label) in enumerate(by_species(value, tuple(names), what)):
+            layer = (p, len(names)) if share is value else None
             if arrays and is_frame(share):
                 entries.append(from_frame(share, names[p], label))
             elif arrays and is_function(share):
                 entries.append(share)
-            elif arrays and (cells := as_cells(share, label, (p, len(self.species)) if share is value else None)):
+            elif arrays and (cells := as_cells(share, label, layer, name=names[p], role=role)):
                 entries.append(cells)
             else:
                 entries.append(self._parse(share, label, builder))
         return tuple(entries)
 
     def of_position(self, value: Any, what: str) -> Entry:
-        """Return one field of position, such as a mask: a formula, a NumPy function or an array."""
+        """Return one field of position, such as a mask: a formula, a NumPy function, an array or a file."""
         if is_function(value):
             return value
-        builder = Builder(POSITION | self._slots, ["t", "sigma"], noise=True, kernels=True)
-        return as_cells(value, what) or self._parse(value, what, builder)
+        role, within = ("mask", "in mask") if what == "mask" else ("", "")
+        builder = Builder(POSITION | self._data.names(within) | self._slots, ["t", "sigma"], noise=True, kernels=True)
+        return as_cells(value, what, name=what, role=role) or self._parse(value, what, builder)
 
     def kernel(self, value: Any, what: str) -> Entry:
-        """Return one kernel: a formula or a NumPy function of the offset."""
+        """Return one kernel: a formula or a NumPy function of the offset, or a table of r and values."""
         if is_function(value):
             return value
-        return self._parse(value, what, self._builder(POSITION, kernels=True, offsets=True))
+        if is_file(value) or isinstance(value, Source):
+            return self._data.kernel(value, what)
+        return self._parse(value, what, self._builder(POSITION, "kernel", kernels=True, offsets=True))
 
     def energy_caveats(self, total: float) -> list[str]:
         """Return the reasons, if any, why the energy need not fall. `total` is a typical total density.
@@ -264,10 +288,18 @@ class Model:
                 caveats.append(text.format(", ".join(map("{} = {:.3g}".format, self.species, state))))
         return caveats
 
-    def _builder(self, names: Mapping[str, sympy.Expr], **allowed: Any) -> Builder:
-        return Builder({**names, **self._slots}, [*POSITION, "t", *self._unknowns], **allowed)
+    def _builder(self, names: Mapping[str, sympy.Expr], role: str = "", **allowed: Any) -> Builder:
+        """A formula of position may use the data too."""
+        data = self._data.names(role) if "x" in names else {}
+        others = [*POSITION, "t", *self._unknowns, *self._data.sources]
+        return Builder({**names, **data, **self._slots}, others, **allowed)
 
     def _parse(self, value: Any, what: str, builder: Builder) -> sympy.Expr:
+        if is_file(value) or isinstance(value, Source):
+            raise InputError(
+                f"{what} = {shown(value)} must be a formula. To use a file in a formula of position, "
+                "give it a name in the model's data."
+            )
         return parse(value, what, builder, self.values)
 
     def _entropy(self, value: Any, what: str) -> sympy.Expr:
@@ -279,7 +311,7 @@ class Model:
         return isinstance(entry, sympy.Expr) and not entry.free_symbols.isdisjoint(self._unknowns.values())
 
     def _potential(self, value: Any) -> tuple[Entry, ...]:
-        builder = self._builder(POSITION | {"t": T} | self._unknowns, noise=True, kernels=True)
+        builder = self._builder(POSITION | {"t": T} | self._unknowns, "potential", noise=True, kernels=True)
         entries = self._entries(value, "potential", builder)
         for entry in filter(self._follows_unknowns, entries):
             if any(term.has(noise) and self._follows_unknowns(term) for term in sympy.Add.make_args(entry)):

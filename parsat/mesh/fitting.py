@@ -1,0 +1,217 @@
+"""Decides how the user's data lie on a grid, and says so where that is not obvious."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsat.data.contents import Array, Positions, Radial, in_order, is_counting
+from parsat.data.source import as_positions, reading
+from parsat.errors import InputError
+from parsat.mesh.grid import Axis, Grid
+from parsat.mesh.positions import Scatter
+from parsat.mesh.transfer import Box, Pixels, Points, Raster
+from parsat.model.entries import Cells
+
+_SAME_PLACE = 0.02  # Of a cell. Coordinates this near to the centres are those centres, written with few digits.
+_STRETCH = 1.1  # A picture whose pixels are further than this from square is worth a word.
+_DIM = 1 / 15  # A picture that is darker everywhere is likely a 12-bit one, stored in 16.
+_MOST_GREY = 1 / 3  # Of the bright pixels of a mask. Smoothed edges give fewer, and a photograph more.
+
+
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """A function of r on the cells' centres."""
+
+    profile: Radial
+    axes: Sequence[Axis]
+    fineness = 1.0
+
+    def read(self, box: Box, least: float) -> np.ndarray:
+        points = np.ix_(*(axis.centres[part] for axis, part in zip(self.axes, box, strict=True)))
+        return self.profile(np.sqrt(sum(point**2 for point in reversed(points))))
+
+
+Fitted = Raster | Scatter | Rings
+
+
+def fit(cells: Cells, grid: Grid, what: str) -> Fitted:
+    """Return the data as they lie on the grid, or refuse them. Every rank comes to the same answer alone."""
+    axes = grid.axes[::-1]
+    if axes not in cells.fitted:
+        notes: list[str] = []
+        if cells.bounds is not None:
+            cells.fitted[axes] = _frame(cells, grid, what)
+        else:
+            with reading(what, cells.source):
+                cells.fitted[axes] = _fitted(cells, axes, notes)
+        notify(cells, grid, what, notes)
+    return cells.fitted[axes]
+
+
+def notify(cells: Cells, grid: Grid, what: str, notes: Sequence[str]) -> None:
+    """Say once, from rank 0, what was done to some data."""
+    if not notes or cells.source is None:
+        return
+    text = " ".join(notes)
+    if text not in cells.source.told and grid.comm.rank == 0:
+        print(f"parsat: note: {what} comes from {cells.source}. {text}", file=sys.stderr, flush=True)
+    cells.source.told.add(text)
+
+
+def cut_off(profile: Radial) -> list[str]:
+    """Return a note if a function of r ends in a jump that would show in a plot."""
+    if abs(profile.values[-1]) <= 0.01 * np.abs(profile.values).max():
+        return []
+    return [f"It drops from {profile.values[-1]:g} to 0 beyond r = {profile.r[-1]:g}, where the table ends."]
+
+
+def _frame(cells: Cells, grid: Grid, what: str) -> Raster:
+    assert cells.bounds is not None
+    stored = np.array(list(cells.bounds.values()), dtype=float)
+    domain = np.array([(axis.low, axis.high) for axis in grid.axes], dtype=float)
+    if stored.shape != domain.shape or (np.abs(stored - domain) > 1e-9 * np.diff(domain)).any():
+        raise InputError(
+            f"{what} is a frame on the domain {stored.tolist()}, but the grid covers {domain.tolist()}. "
+            "Use the same domain; the number of cells may differ."
+        )
+    rules = tuple(map(Pixels, cells.data.shape, grid.shape))
+    return Raster(cells.data, (None,) * grid.dimension, rules)
+
+
+def _fitted(cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
+    data = cells.data
+    if isinstance(data, Array) and not data.axes and data.white is None:
+        data = _without_header(data, cells.layer, axes, notes)
+    if isinstance(data, Radial):
+        notes += cut_off(data)
+        return Rings(data, axes)
+    if isinstance(data, Positions):
+        scatter = Scatter.of(data, axes)
+        notes.append(f"Its {scatter.points.shape[1]:,} positions each have mass 1, over a width of {scatter.width:g}.")
+        return scatter
+    index = _index(data, cells.layer, axes)
+    counts = [count for count, i in zip(data.values.shape, index, strict=True) if i is None]
+    along = [axis for axis in axes if axis.name in data.axes or not data.axes]
+    rules = {
+        axis.name: _rule(data, axis, count, cells.role == "potential", notes)
+        for axis, count in zip(along, counts, strict=True)
+    }
+    if any(not isinstance(rule, Pixels) or rule.old != rule.new for rule in rules.values()):
+        sizes = (" x ".join(map(str, reversed(shape))) for shape in (counts, [axis.cells for axis in axes]))
+        kept = "" if cells.role == "mask" else ", keeping the mean"
+        notes.insert(0, "Its {} values are resampled to {} cells{}.".format(*sizes, kept))
+    if data.white:
+        notes += _about_picture(data, counts, axes, cells.role)
+    return Raster(data.values, index, tuple(rules.get(axis.name) for axis in axes), _conversion(data, cells.role))
+
+
+def _without_header(
+    data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis], notes: list[str]
+) -> Array | Positions:
+    """Tell a list, of x and values or of positions, from values on cells. A list is long and has few columns."""
+    shape, wanted = tuple(data.values.shape), tuple(axis.cells for axis in axes)
+    if len(shape) != 2 or 1 in shape or shape == wanted or (layer and shape == (layer[1], *wanted)):
+        return data
+    rows, columns = shape
+    if len(axes) == 1 and columns == 2:
+        x, values = np.asarray(data.values, dtype=float).T
+        if (np.diff(x) > 0).all() or (np.diff(x) < 0).all():
+            return in_order(values, [("x", x)])
+        if data.decimals is not None:
+            notes.append("Its commas are taken as decimal marks.")
+            return Array(data.decimals)
+        raise InputError("it has two columns, but the first is not in order, as x would be. Name them in a header.")
+    if len(axes) == 3 and columns == 3:
+        return as_positions(data)
+    if len(axes) == 2 and columns <= 3 and rows > 2 * columns * max(1, wanted[0] / wanted[1]):
+        if columns == 2 and not (np.diff(np.asarray(data.values, dtype=float)[:, 0]) > 0).all():
+            return as_positions(data)
+        raise InputError(
+            f"its {rows} rows of {columns} numbers can be read in several ways. Name the columns in a header: "
+            "x,y for positions, or x,value or x,y,value for values at points."
+        )
+    return data
+
+
+def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> tuple[int | None, ...]:
+    """Return a fixed index for each axis of the array that is none of the grid's: the species, or one of length 1."""
+    shape, wanted, names = tuple(data.values.shape), tuple(axis.cells for axis in axes), [axis.name for axis in axes]
+    index: list[int | None] = [None] * len(shape)
+    for place, name in enumerate(data.axes, start=len(shape) - len(data.axes)):
+        if name not in names:
+            if shape[place] > 1:
+                raise InputError(f"it varies along {name}, which the grid lacks. Pick one {name}, or add that axis.")
+            index[place] = 0
+    needed = sum(name in names for name in data.axes) if data.axes else len(axes)
+    if layer and index.count(None) == needed + 1 and shape[0] == layer[1] and data.white is None:
+        index[0] = layer[0]
+    for place, count in enumerate(shape):
+        if count == 1 and index[place] is None and index.count(None) > needed:
+            index[place] = 0
+    counts = tuple(count for count, i in zip(shape, index, strict=True) if i is None)
+    transposed = counts == wanted[::-1] != wanted and not data.axes and data.white is None
+    if len(counts) != needed or transposed or 0 in shape:
+        stacked = f", or {(layer[1], *wanted)} with the species first" if layer and layer[1] > 1 else ""
+        cure = "Transpose it." if transposed else "The number of values along each axis may differ, but not the axes."
+        if data.white and len(shape) == needed + 1 == 3:
+            cure = "Pick one page of the stack by its number, as in 'a.tif:1'."
+        raise InputError(
+            f"it has the shape {shape}, but needs {wanted} in the order ({', '.join(names)}){stacked}. {cure}"
+        )
+    return tuple(index)
+
+
+def _rule(data: Array, axis: Axis, count: int, smooth: bool, notes: list[str]) -> Pixels | Points:
+    """Return how `count` values lie along an axis. A staircase has no slope, so a potential is kept `smooth`."""
+    points = data.axes.get(axis.name)
+    if points is not None and count > 1:
+        nodes = (points - axis.low) / axis.spacing
+        if count == axis.cells and np.abs(nodes - np.arange(count) - 0.5).max() <= _SAME_PLACE:
+            return Pixels(count, count)
+        # A table on a periodic axis leaves out one end, and one of centres half a step at each.
+        first, last = (nodes[0] / (nodes[1] - nodes[0]), (axis.cells - nodes[-1]) / (nodes[-1] - nodes[-2]))
+        covers = max(first, last) <= 1 + _SAME_PLACE
+        numbered = is_counting(points) and not (covers and min(first, last) >= -1)
+        span = f"{axis.name} runs from {points[0]:g} to {points[-1]:g}"
+        box = f"[{axis.low:g}, {axis.high:g}]"
+        if data.labelled and (count == axis.cells or numbered):
+            notes.append(f"Its {span}, but the values are spread evenly over {box}.")
+        elif covers:
+            if min(first, last) < -1:
+                notes.append(f"Its {span}, of which only {box} is used.")
+            return Points.over(nodes, axis.cells, axis.periodic)
+        else:
+            raise InputError(f"its {span}, which does not cover the grid's {box}. Add rows, or shorten the axis.")
+    if smooth and 1 < count < axis.cells:
+        return Points.over((np.arange(count) + 0.5) * (axis.cells / count), axis.cells, axis.periodic)
+    return Pixels(count, axis.cells)
+
+
+def _about_picture(picture: Array, counts: Sequence[int], axes: Sequence[Axis], role: str) -> list[str]:
+    notes = []
+    sides = [(axis.high - axis.low) / count for axis, count in zip(axes, counts, strict=True)][-2:]
+    if max(sides) > _STRETCH * min(sides):
+        notes.append(
+            f"The box has another shape than the picture, which is stretched {max(sides) / min(sides):.2g}-fold."
+        )
+    if picture.white != 1 and role != "mask" and (top := picture.values.max() / picture.white) < _DIM:
+        notes.append(f"Its brightest pixel is only {top:.3g} of white.")
+    return notes
+
+
+def _conversion(data: Array, role: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from stored values to grey levels, or for a mask to 0 and 1."""
+    if role != "mask":
+        return lambda values: values if data.white is None else values / data.white
+    if data.white is None:
+        return lambda values: np.where(np.isfinite(values), values != 0, np.nan)
+    top = float(np.nanmax(data.values))
+    bright = np.count_nonzero(data.values > 0.1 * top)
+    if bright - np.count_nonzero(data.values > 0.9 * top) > _MOST_GREY * bright:
+        raise InputError(
+            "a mask must be black and white, but it has many greys. Give it a name in the model's data, "
+            "and use a threshold, such as mask = 'picture > 0.5'."
+        )
+    return lambda values: np.where(np.isfinite(values), values > top / 2, np.nan)
