@@ -9,17 +9,17 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from parsat import __version__
+import parsat
 from parsat.runtime import launcher, libraries
 
 __all__ = ["report"]
 
-_PATIENCE = 120  # Seconds for one trial. Imports from a cold cluster file system are slow.
+_PATIENCE = 300  # Seconds for one trial. Imports from a cold cluster file system are slow, and a first step compiles.
 _MARK = "parsat-doctor:"  # Libraries print too.
 # The trial job must start even as root, or on one core.
 _PERMISSIONS = {
@@ -29,12 +29,12 @@ _PERMISSIONS = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 _CURES = {
+    **libraries.CURES,
+    "SLEPc": "Only stability analysis needs it. Install slepc4py for this PETSc. On Debian: python3-slepc4py.",
+    "solver": "The libraries load, but do not work together. Try those of environment.yml: see docs/installing.md.",
     "Numba": "Install a Numba that supports this NumPy: `pip install --upgrade numba`.",
     "MPI": "Install mpi4py for this machine's MPI. On Debian: python3-mpi4py and openmpi-bin, used from an environment "
     "made by `/usr/bin/python3 -m venv --system-site-packages`.",
-    "PETSc": "Install petsc4py for PETSc 3.18 or later, real and in double precision, with mpi4py's MPI. On Debian: "
-    "python3-petsc4py. On a cluster, load its module.",
-    "FFTW": "Install mpi4py-fft. On Debian: python3-mpi4py-fft. Elsewhere, load FFTW and `pip install mpi4py-fft`.",
     "HDF5": "Install h5py, serial or built with mpi4py's MPI. On Debian: python3-h5py and python3-h5py-mpi.",
     "mpiexec": "Put the mpiexec of mpi4py's MPI first on the PATH. On Debian: openmpi-bin.",
 }
@@ -59,12 +59,14 @@ def report() -> int:
             _show("launcher", finding)
         return 0
 
-    print(f"parsat {__version__}, Python {platform.python_version()} ({sys.executable})", flush=True)
+    print(f"parsat {parsat.__version__}, Python {platform.python_version()} ({sys.executable})", flush=True)
     failed: list[str] = []
     for name in _TRIALS:
-        if name == "mpiexec" and failed:
-            continue  # It needs all the others.
+        if name in ("SLEPc", "solver", "mpiexec") and failed:
+            continue  # It needs those before it.
         finding = _try(name)
+        if name == "SLEPc" and finding.verdict == "FAIL":
+            finding.verdict = "note"
         _show(name, finding)
         if finding.verdict == "FAIL":
             failed.append(name)
@@ -108,7 +110,8 @@ def _try(name: str) -> _Finding:
     telling = [line for line in lines if re.match(r"parsat: |[\w.]+Error\b", line)]
     reason = telling[-1] if telling else " ".join([f"ended with status {process.returncode}.", *lines[:3]])
     wrong_numpy = re.search(r"dtype size changed|compiled using NumPy 1|multiarray failed to import", errors)
-    return _Finding("FAIL", reason.removeprefix("parsat: "), _NUMPY_CURE if wrong_numpy else _CURES[name])
+    reason = re.sub(r"^(parsat: |parsat\.errors\.\w+: )", "", reason).removesuffix(_CURES[name]).strip()
+    return _Finding("FAIL", reason, _NUMPY_CURE if wrong_numpy else _CURES[name])
 
 
 def _numba() -> _Finding:
@@ -126,12 +129,13 @@ def _mpi() -> _Finding:
 def _petsc() -> _Finding:
     libraries.start_mpi()
     libraries.start_petsc()
-    petsc, numpy = import_module("petsc4py.PETSc"), import_module("numpy")
-    version, scalar = petsc.Sys.getVersion(), numpy.dtype(petsc.ScalarType)
-    text = f"{'.'.join(map(str, version))}, {scalar}, {numpy.iinfo(petsc.IntType).bits}-bit indices"
-    if version < (3, 18) or scalar != numpy.float64:
-        return _Finding("FAIL", text, _CURES["PETSc"])
-    return _Finding("ok", f"{text}, {'with' if petsc.Sys.hasExternalPackage('hypre') else 'without'} hypre")
+    text, hypre = libraries.describe_petsc(), import_module("petsc4py.PETSc").Sys.hasExternalPackage("hypre")
+    return _Finding("ok", f"{text}, {'with' if hypre else 'without'} hypre")
+
+
+def _slepc() -> _Finding:
+    import_module("parsat.runtime.parallel")
+    return _Finding("ok", ".".join(map(str, import_module("slepc4py.SLEPc").Sys.getVersion())))
 
 
 def _fftw() -> _Finding:
@@ -154,20 +158,38 @@ def _hdf5() -> _Finding:
 
 
 def _job() -> _Finding:
-    """Have the ranks of this job work together through each library. Collective."""
-    parallel = import_module("parsat.runtime.parallel")  # Refuses a launcher from another MPI.
-    comm, h5py = parallel.MPI.COMM_WORLD, import_module("h5py")
-    vector = parallel.PETSc.Vec().createMPI((1, comm.size))
-    vector.set(1)
-    text = f"{vector.sum():g} ranks share a PETSc vector"
-    vector.destroy()
-    if h5py.get_config().mpi:
-        with tempfile.TemporaryDirectory(prefix=".parsat-doctor-", dir=_shared_folder()) as folder:
-            with h5py.File(Path(comm.bcast(folder), "trial.h5"), "w", driver="mpio", comm=comm) as file:
-                file.create_dataset("ranks", (comm.size,), "f8")[comm.rank] = comm.rank
-            comm.Barrier()
-        text += " and an HDF5 file"
-    return _Finding("ok", text)
+    """Take a real step with a kernel, store it, and check what was stored. Collective."""
+    parallel, numpy = (
+        import_module("parsat.runtime.parallel"),
+        import_module("numpy"),
+    )  # Refuses another MPI's launcher.
+    comm = parallel.MPI.COMM_WORLD
+    model = parsat.Model(entropy="rho**2 / 2", interaction="-exp(-r**2)", saturation="1 - sigma")
+    grid = parsat.Grid(x=(0, 1), y=(0, 1), cells=(12, 10 + 2 * comm.size))
+    simulation = parsat.Simulation(model, grid, "0.1 + 0.8 * x * y")
+    before = simulation.gather()[0]
+    with ExitStack() as stack:
+        folder = None
+        with parallel.collectively(comm):
+            if comm.rank == 0:
+                folder = stack.enter_context(
+                    tempfile.TemporaryDirectory(prefix=".parsat-doctor-", dir=_shared_folder())
+                )
+        folder = comm.bcast(folder)
+        simulation.run(0.01, dt=0.01, output=folder, quiet=True)
+        after, xi = simulation.gather()[0], simulation.gather_xi()[0]
+        with parallel.collectively(comm):
+            if comm.rank == 0:
+                along_x, along_y = (numpy.exp(-(numpy.subtract.outer(a.centres, a.centres) ** 2)) for a in grid.axes)
+                checks = {
+                    "convolution": numpy.allclose(xi, after - grid.cell_volume * along_y @ after @ along_x, atol=1e-12),
+                    "step": numpy.isclose(after.sum(), before.sum()) and after.std() < before.std(),
+                    "stored frame": numpy.array_equal(numpy.asarray(parsat.load(folder)[-1])[0], after),
+                }
+                if wrong := [name for name, right in checks.items() if not right]:
+                    raise parsat.ParsatError(f"A trial run gave a wrong {wrong[0]}.")
+    who = f"{comm.size} ranks share" if comm.size > 1 else "one process takes"
+    return _Finding("ok", f"{who} a step with a kernel, which is stored and read back")
 
 
 def _shared_folder() -> str | None:
@@ -197,6 +219,8 @@ _TRIALS: dict[str, Callable[[], _Finding]] = {
     "PETSc": _petsc,
     "FFTW": _fftw,
     "HDF5": _hdf5,
+    "SLEPc": _slepc,
+    "solver": _job,
     "mpiexec": _job,
 }
 
