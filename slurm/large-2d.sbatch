@@ -1,6 +1,8 @@
 #!/bin/bash
 # A large 2D run that stores its state before the time limit, and requeues itself until it has finished.
-#     sbatch slurm/large-2d.sbatch [flags of drivers/adhesion.py]
+#     sbatch slurm/large-2d.sbatch CASE.toml [flags of parsat run]
+#     sbatch slurm/large-2d.sbatch [flags of drivers/adhesion.py]       # In a clone: the paper's run on 4096 x 4096 cells.
+# Both use error control, unless a flag sets the step.
 #SBATCH --job-name=parsat-large
 #SBATCH --output=%x-%j.log
 #SBATCH --open-mode=append
@@ -25,17 +27,41 @@ most_restarts=${PARSAT_RESTARTS:-20}
 restarts=${SLURM_RESTART_COUNT:-0}
 echo "Job $SLURM_JOB_ID, attempt $((restarts + 1)), on $SLURM_NTASKS ranks: $(date)"
 
+output=$results/$SLURM_JOB_NAME
+if [[ ${1:-} == *.toml ]]; then
+    program=(-m parsat run "$1" --set run.dt=auto)
+    shift
+else
+    program=(drivers/adhesion.py --cells 4096 --dt auto --every 1)
+fi
+# Intel's mpirun is a shell script, which the warning would kill. Every MPI's mpiexec passes it on.
+[[ ${launcher%% *} != *mpirun ]] || launcher=${launcher/mpirun/mpiexec}
+
+# Prints where the stored runs that were told to stop have stopped.
+stops() {
+    "$venv/bin/python" -c 'import pathlib, sys, parsat
+for run in (parsat.load(path.parent) for path in sorted(pathlib.Path(sys.argv[1]).rglob("setup.h5"))):
+    if run.status == "stopped":
+        print(run.folder, run.diagnostics["time"][-1])' "$output" 2>/dev/null
+}
+
 # Only this shell gets the warning, and it cannot act on it while a command is in the foreground.
 warned=no
 trap 'warned=yes; kill -USR1 "${job:-}" 2>/dev/null' USR1
-$launcher "$venv/bin/python" drivers/adhesion.py \
-    --cells 4096 --dt auto --every 1 --output "$results/$SLURM_JOB_NAME" --resume "$@" &
+before=$(stops)
+$launcher "$venv/bin/python" "${program[@]}" --output "$output" --resume "$@" &
 job=$!
+[[ $warned == no ]] || kill -USR1 "$job"
 while kill -0 "$job" 2>/dev/null; do wait "$job"; done # A signal cuts `wait` short.
 wait "$job"
 status=$?
 
-# 75 is a stored stop. 138 is death by the warning itself, during start-up, which loses nothing either.
+# 75 is a stored stop. The launcher hides it if it kills a rank that is slow to leave, so ask the folder too.
+if [[ $status != 0 && $status != 75 ]]; then
+    after=$(stops)
+    [[ -z $after || $after == "$before" ]] || status=75
+fi
+# 138 is death by the warning itself, during start-up, which loses nothing either.
 if [[ $status == 75 || ($status == 138 && $warned == yes) ]]; then
     if ((restarts < most_restarts)); then
         echo "Requeueing."

@@ -3,11 +3,10 @@
 import argparse
 import math
 import sys
+from importlib.resources import files
 from pathlib import Path
 
-from adhesion import setup
-
-from parsat import Simulation
+from parsat import read_case
 from parsat.runtime import launcher
 from parsat.runtime.parallel import MPI, collectively, say
 
@@ -20,7 +19,8 @@ def measure(kind: str, cells: int, steps: int) -> str:
     comm = MPI.COMM_WORLD
     if kind == "weak":
         cells = round(cells * math.sqrt(comm.size))
-    simulation = Simulation(*setup(cells))
+    box = [f"grid.cells={cells}", "grid.x=[-2, 2]", "grid.y=[-2, 2]"]  # The paper's.
+    simulation = read_case(str(files("parsat") / "examples/adhesion.toml"), box).simulation()
     dt = simulation.grid.axes[0].spacing
     for _ in range(WARM_UP):
         simulation.step(dt)

@@ -19,6 +19,5 @@ results=${PARSAT_RESULTS:-runs}                                   # On a file sy
 # ---- End of site settings -------------------------------------------------------------------------------------------
 
 set -u
-export PYTHONPATH=drivers${PYTHONPATH:+:$PYTHONPATH}
 # With --exclusive, a launcher left to itself may fill the nodes.
 $launcher -n "$SLURM_NTASKS" "$venv/bin/python" slurm/scaling.py --results "$results" "$@"

@@ -20,7 +20,9 @@ def set_up(folder, **commands):
         path.chmod(0o755)
     (folder / "bin/dirname").symlink_to(shutil.which("dirname"))
     result = run(
-        [shutil.copy(ROOT / ".ci/setup", folder / ".ci")], env={"PATH": folder / "bin", "PYTHON": ""}, status=1
+        [shutil.copy(ROOT / ".ci/setup", folder / ".ci")],
+        env={"PATH": folder / "bin", "PYTHON": "", "VENV": ""},
+        status=1,
     )
     assert not (folder / ".venv").exists()
     return result.stdout + result.stderr
@@ -30,7 +32,16 @@ ONE_MISSING = {"apt_get": "exit 9", "dpkg_query": '[ "$4" = python3-petsc4py ] |
 
 
 def test_without_apt_it_says_what_to_install(tmp_path):
-    assert "PETSc 3.18 or later with petsc4py" in set_up(tmp_path, mpiexec="", python3="exit 1")
+    text = set_up(tmp_path, mpiexec="", python3="exit 1")
+    assert "PETSc 3.18 or later with petsc4py" in text
+    assert "conda env create -f environment.yml" in text
+
+
+def test_an_active_environment_with_petsc_is_used_in_place_of_apt(tmp_path):
+    python = '[ "$1" = -c ] || { echo "python3 $*"; exit 1; }'
+    text = set_up(tmp_path, **ONE_MISSING, mpiexec="", python3=python, cat="", cksum="")
+    assert "python3 -m venv" in text
+    assert "apt-get" not in text
 
 
 def test_a_user_installs_only_what_is_missing_through_sudo(tmp_path):
@@ -63,7 +74,9 @@ def test_an_install_outside_the_checkout_runs_an_example(tmp_path, route):
     shutil.rmtree(tmp_path / "clone")
 
     assert "FAIL" not in run([command, "doctor"], cwd=tmp_path).stdout
-    run([command, "example", "adhesion"], cwd=tmp_path)
+    for name in ("adhesion", "slurm"):
+        run([command, "example", name], cwd=tmp_path)
+    assert {path.name for path in tmp_path.glob("slurm/*")} == {path.name for path in ROOT.glob("slurm/*.*")}
     run([command, "run", "adhesion.toml"], 2 if route == "git" else None, cwd=tmp_path, timeout=900)
     stored = parsat.load(tmp_path / "adhesion")
     assert stored.times[-1] == 45

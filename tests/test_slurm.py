@@ -15,6 +15,12 @@ from support.launch import ROOT
 import parsat
 
 LAUNCHERS = {"srun": "", "mpiexec": "mpiexec"}  # The templates' default is srun.
+AWKWARD = {"a late rank": "srun --mpi=pmix --kill-on-bad-exit=1 ./late", "Intel's mpirun": "./mpirun"}
+SCRIPTS = {
+    "late": 'trap : USR1; "$@"; status=$?; [ "$SLURM_PROCID" = 0 ] || sleep 5; exit $status',
+    "mpirun": 'mpiexec "$@"; exit $?',
+    "mpiexec": 'exec mpiexec "$@"',
+}
 ENDLESS = ["--cells", "16", "--dt", "1/64", "--every", "1", "--until", "100000"]
 
 
@@ -29,13 +35,20 @@ def slurm():
 @pytest.fixture
 def place(tmp_path):
     """A folder to submit from, with a space in its name."""
-    for folder in ("drivers", "slurm"):
-        shutil.copytree(ROOT / folder, tmp_path / "my jobs" / folder)
-    return tmp_path / "my jobs"
+    place = shutil.copytree(ROOT / "slurm", tmp_path / "my jobs/slurm").parent
+    for name, script in SCRIPTS.items():
+        (place / name).write_text(f"#!/bin/sh\n{script}\n")
+        (place / name).chmod(0o755)
+    return place
+
+
+@pytest.fixture
+def clone(place):
+    return shutil.copytree(ROOT / "drivers", place / "drivers").parent
 
 
 def submit(slurm, place, launcher, *arguments, **variables):
-    site = {"PARSAT_VENV": sys.prefix, "PARSAT_LAUNCHER": LAUNCHERS[launcher]}
+    site = {"PARSAT_VENV": sys.prefix, "PARSAT_LAUNCHER": (LAUNCHERS | AWKWARD)[launcher]}
     return slurm.submit(*arguments, cwd=place, **site, **variables)
 
 
@@ -62,7 +75,8 @@ def assert_unbroken(folder):
     assert diagnostics["energy"][-1] == pytest.approx(simulation.energy(), rel=1e-7)
 
 
-@pytest.mark.parametrize(("launcher", "restarts"), [("srun", 1), ("mpiexec", 0)])
+@pytest.mark.parametrize(("launcher", "restarts"), [("a late rank", 1), ("Intel's mpirun", 0)])
+@pytest.mark.usefixtures("clone")
 def test_a_warned_run_stores_and_requeues_as_often_as_it_may(slurm, place, launcher, restarts):
     job = submit(slurm, place, launcher, "--ntasks=2", "slurm/large-2d.sbatch", *ENDLESS, PARSAT_RESTARTS=restarts)
     for opening in ["Running from"] + ["Resuming from"] * restarts:
@@ -74,10 +88,16 @@ def test_a_warned_run_stores_and_requeues_as_often_as_it_may(slurm, place, launc
     assert_unbroken(place / "runs/parsat-large")
 
 
-def test_a_failed_run_is_not_requeued(slurm, place):
-    record = slurm.finish(submit(slurm, place, "srun", "--ntasks=2", "slurm/large-2d.sbatch", "--dt", "fast"))
-    assert (record["Restarts"], record["ExitCode"]) == ("0", "2:0")
-    assert logs(place).count("'fast' is not a finite number") == 1
+def test_a_case_runs_under_error_control_and_a_failure_after_a_stop_is_not_requeued(slurm, place):
+    (place / "case.toml").write_text(
+        "[model]\nsource = '-rho'\n[grid]\nx = [0, 1]\ncells = 8\n[initial]\nrho = 1\n[run]\nuntil = 1\ndt = 0.5\n"
+    )
+    for flags, code in [(["--wall-time", "1e-9"], "75:0"), (["--set", "run.dt=fast"], "2:0")]:
+        arguments = ["--ntasks=2", "slurm/large-2d.sbatch", "case.toml", *flags]
+        job = submit(slurm, place, "srun", *arguments, PARSAT_RESTARTS=0)
+        assert slurm.finish(job)["ExitCode"] == code, logs(place)
+    for words in ("with error control", "Not requeueing", "'fast' is unknown"):
+        assert logs(place).count(words) == 1, logs(place)
 
 
 def test_a_sweep_gives_each_value_its_own_run(slurm, place):
@@ -106,6 +126,7 @@ def test_a_scaling_job_adds_its_row(slurm, place, kind, launcher, cells):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("launcher", LAUNCHERS)
+@pytest.mark.usefixtures("clone")
 def test_a_run_outlives_its_time_limit_and_ends_when_cancelled(slurm, place, launcher):
     limit = ["--ntasks=2", "--time=2", "--signal=B:USR1@50"]
     job = submit(slurm, place, launcher, *limit, "slurm/large-2d.sbatch", *ENDLESS, "--cells", "128")

@@ -37,3 +37,14 @@ def test_an_edited_file_is_replaced_only_when_asked(command):
 def test_an_unknown_example_gets_the_nearest_name(command, name):
     with pytest.raises(InputError, match="Did you mean porous-medium"):
         command("example", name)
+
+
+def test_the_job_templates_are_written_all_or_none(command):
+    command("example", "slurm")
+    for path in (ROOT / "slurm").glob("*.*"):
+        assert Path("slurm", path.name).read_text() == path.read_text()
+    Path("slurm/scaling.sbatch").write_text("mine")
+    Path("slurm/large-2d.sbatch").unlink()
+    with pytest.raises(InputError, match="--overwrite"):
+        command("example", "slurm")
+    assert not Path("slurm/large-2d.sbatch").exists()
