@@ -7,6 +7,7 @@ from parsat.errors import InputError, ParsatError, SolverError, Stopped
 from parsat.runtime.libraries import import_quickly as _import
 
 if TYPE_CHECKING:
+    from parsat.analysis.dispersion import dispersion
     from parsat.case import read_case
     from parsat.convergence import Convergence
     from parsat.manufactured import manufacture
@@ -25,6 +26,7 @@ __all__ = [
     "Simulation",
     "SolverError",
     "Stopped",
+    "dispersion",
     "load",
     "manufacture",
     "read_case",
@@ -36,6 +38,7 @@ _HOMES = {
     "Grid": "parsat.mesh.grid",
     "Model": "parsat.model.model",
     "Simulation": "parsat.simulation",
+    "dispersion": "parsat.analysis.dispersion",
     "load": "parsat.storage.reader",
     "manufacture": "parsat.manufactured",
     "read_case": "parsat.case",

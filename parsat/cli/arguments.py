@@ -52,7 +52,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
 
     check = add("check", "check", "print a case's equation, its guarantees and the size of the job")
     run = add("run", "run", "run a case, alone or under mpiexec or srun", epilog=flags.PETSC)
-    for command in (check, run):
+    dispersion = add("dispersion", "dispersion", "find the waves that grow about a case's mean state, and draw them")
+    for command in (check, run, dispersion):
         command.add_argument("path", type=flags.path, metavar="CASE.toml", help="the case file")
         command.add_argument(
             "--set",
@@ -62,6 +63,7 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
             metavar="NAME=VALUE",
             help="change a parameter or a key, as in eps=0.05 or grid.cells=256; may be repeated",
         )
+    dispersion.add_argument("--output", type=flags.path, metavar="FILE", help="default: CASE-dispersion.png")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
     flags.add_run_flags(run, ranks=launcher.tasks()[0], folder="the case's, or its name")
 

@@ -79,15 +79,21 @@ def _check_keys(parts: Any, what: str) -> None:
         raise InputError(f"{what} has {' and '.join(parts)}, which do not make a field. {_FORMS}")
 
 
-def _inputs(formula: sympy.Expr, fields: Mapping[str, Field]) -> set[str]:
-    """Return the fields that a formula uses, also through convolutions."""
+def is_floating(name: str, fields: Mapping[str, Field]) -> bool:
+    """Return whether a field is instant and has no hold on its own source, so that only a wall can fix its level."""
+    field = fields[name]
+    return isinstance(field, Signal) and field.instant and name not in _inputs(field.source, fields, instant=True)
+
+
+def _inputs(formula: sympy.Expr, fields: Mapping[str, Field], instant: bool = False) -> set[str]:
+    """Return the fields that a formula uses, also through convolutions, and through instant fields if that is set."""
     found, formulas = set(), [formula]
     while formulas:
         used = formulas.pop().free_symbols
         for name, field in fields.items():
             if field.symbol in used and name not in found:
                 found.add(name)
-                formulas += [field.of] if isinstance(field, Convolved) else []
+                formulas += [field.of] if isinstance(field, Convolved) else [field.source] * (instant and field.instant)
     return found
 
 
@@ -109,9 +115,7 @@ def _check_order(fields: Mapping[str, Field]) -> None:
 
 def _check_determined(fields: Mapping[str, Field]) -> None:
     for name, field in fields.items():
-        if not (isinstance(field, Signal) and field.instant):
-            continue
-        if field.diffusion == 0 and name not in _inputs(field.source, fields):
+        if isinstance(field, Signal) and field.diffusion == 0 and is_floating(name, fields):
             raise InputError(
                 f"fields.{name} is instant, but has no diffusion and a source without {name}, so nothing "
                 f'determines it. For {name} = f, give the source "f - {name}".'

@@ -16,7 +16,8 @@ import parsat.plot
 
 PAGE = "docs/library.md"
 PUBLIC = {
-    parsat: "Convergence Grid InputError Model ParsatError Simulation SolverError Stopped load manufacture read_case",
+    parsat: "Convergence Grid InputError Model ParsatError Simulation SolverError Stopped "
+    "dispersion load manufacture read_case",
     parsat.plot: "Chart curves movie panels plot",
     parsat.driver: "Driver",
 }
@@ -38,7 +39,9 @@ def test_the_public_names_are_those_on_the_page(module):
     assert all(callable(getattr(module, name)) for name in module.__all__)
 
 
-@pytest.mark.parametrize("name", ["Model", "Grid", "Simulation", "Convergence", "load", "manufacture", "read_case"])
+@pytest.mark.parametrize(
+    "name", ["Model", "Grid", "Simulation", "Convergence", "dispersion", "load", "manufacture", "read_case"]
+)
 def test_signatures_are_as_written(name):
     assert written(name, getattr(parsat, name)) in SPANS
 

@@ -1,0 +1,1 @@
+"""What a model does beyond one run: its waves, its stability and its branches."""

@@ -1,0 +1,63 @@
+"""`parsat dispersion` names the fastest wave of a case, and says what its box and its grid make of it."""
+
+import re
+from pathlib import Path
+
+import pytest
+from support.pages import blocks
+
+from parsat import InputError
+
+
+@pytest.fixture
+def waves(command):
+    def run(model, initial=1, grid='x = [0, "2*pi"]\ncells = 64\nperiodic = "x"'):
+        Path("case.toml").write_text(f"[model]\n{model}\n[grid]\n{grid}\n[initial]\nrho = {initial}\n[run]\nuntil = 1")
+        return command("dispersion", "case.toml", "--output", "waves.svg")
+
+    return run
+
+
+def test_the_manual_shows_what_is_printed(command):
+    command("example", "spinodal")
+    _, *expected = blocks("docs/analysis.md", "text")[0].splitlines()
+    assert command("dispersion", "spinodal.toml").splitlines() == expected
+    assert Path("spinodal-dispersion.png").exists()
+
+
+def test_the_fastest_wave_and_the_fastest_mode(waves):
+    """The rate is a k^2 - k^4, whose peak is at k^2 = a / 2."""
+    text = waves('concave_entropy = "-5.76 * rho^2"\ngradient = 1')
+    assert re.findall(r"k = (\S+)\) and the rate (\S+)\.", text) == [("2.4", "33.18"), ("2", "30.08")]
+    assert "grid resolves it" in text
+    walled = waves('concave_entropy = "-5.76 * rho^2"\ngradient = 1', grid='x = [0, "2*pi"]\ncells = 16')
+    assert "(k = 2.5)" in walled
+    assert "With 6.67 cells to the fastest wavelength, the grid does not resolve it" in walled
+
+
+@pytest.mark.parametrize(
+    ("model", "initial", "finding"),
+    [
+        ('concave_entropy = "-rho^2 / 4"\ngradient = 1', 1, "fit the box and the grid, none grows"),
+        ('concave_entropy = "-rho^2"', 1, "far shorter than a cell"),
+        ('source = "rho * (1 - rho)"', 0, "far shorter than a cell"),
+        ('diffusion = 1\ninteraction = "-newtonian()"', 2, "the faster it grows, up to the rate 2."),
+        ('concave_entropy = "-rho^2"\ngradient = 1\nsource = "0.999999 * (1 - rho)"', 1, "(k = 1) and the rate 1e-06"),
+        ('diffusion = 1\nsource = "rho * (1 - rho)"', 0, "The longer a wave, the faster it grows, up to the rate 1."),
+        ('diffusion = 1\nsource = "rho * (1 - rho)"', '"1 + noise(1) / 50"', "rho = 1\nWaves       None grows"),
+        ('diffusion = 1\ninteraction = "-cos(2 * x)"', 1, "(k = 2) and the rate 8.566"),  # 4 (pi - 1)
+    ],
+)
+def test_other_outcomes(waves, model, initial, finding):
+    assert finding in waves(model, initial)
+
+
+def test_a_drift_is_looked_at_along_each_axis(waves):
+    square = 'x = [0, "2*pi"]\ny = [0, "2*pi"]\ncells = 32\nperiodic = "xy"'
+    text = waves('concave_entropy = "-rho^2"\ngradient = 1\ndrift = [3, 0]', grid=square)
+    assert ["frequency 3" in part for part in text.split("Along y")] == [True, False]
+
+
+def test_a_mean_that_is_no_equilibrium_is_refused(waves):
+    with pytest.raises(InputError, match=r"no equilibrium.*--set"):
+        waves('source = "rho * (1 - rho)"', 0.5)
