@@ -103,3 +103,7 @@ def test_the_commands_warn_once(command, tmp_path, monkeypatch, capfd):
     assert execute(["example", "porous-medium"]) == 0
     assert execute([command, "porous-medium.toml", "--set=potential=-x", "--set=periodic=x", "--set=until=1.01"]) == 0
     assert capfd.readouterr().out.count("acts as a wall") == 1
+
+
+def test_a_potential_of_data_is_not_judged():
+    assert found({"potential": "2 * food", "data": {"food": np.arange(32.0)}}) == []

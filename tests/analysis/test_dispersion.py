@@ -164,3 +164,10 @@ def test_what_has_no_dispersion_relation_is_refused(terms, arguments, message):
 def test_the_manual_runs_without_petsc_or_mpi():
     check = "\nimport sys\nprint([name for name in ('petsc4py', 'mpi4py', 'numba') if name in sys.modules])"
     assert launch.run(launch.python(blocks("docs/analysis.md", "python")[0] + check)).stdout == "[]\n"
+
+
+def test_a_kernel_may_be_a_table_but_other_data_vary_in_space(tmp_path):
+    (tmp_path / "cone.csv").write_text("r,W\n0,1\n0.5,0.5\n1,0\n")
+    close(dispersion(Model(interaction=tmp_path / "cone.csv"), 1, K), -2 * (1 - np.cos(K)))
+    with pytest.raises(InputError, match="varies in space"):
+        dispersion(Model(diffusion="food", data={"food": np.ones(4)}), 1, K)
