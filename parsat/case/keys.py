@@ -138,10 +138,12 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     parameters, species = model.get("parameters"), model.get("species", ["rho"])
     parameters = [spelling(name) for name in parameters] if isinstance(parameters, dict) else []
     species = [spelling(str(name)) for name in (species if isinstance(species, list) else [species])]
+    data = model["data"] if isinstance(model.get("data"), dict) else {}
     places = [
         *([table] for table in KEYS),
         *([table, key] for key, table in _HOMES.items() if key not in {*parameters, *species} & {*_YIELDING}),
         *(["model", "parameters", name] for name in parameters),
+        *(["model", "data", spelling(name)] for name in data),
         *(["initial", name] for name in {*species, "from", "frame"}),
     ]
     if parts[0] in KEYS and len(parts) > 1:
@@ -151,7 +153,7 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     if len(found) > 1:
         raise InputError(f"{parts[0]} is ambiguous. Write {' or '.join('.'.join(path) for path in found)}.")
     if not found:
-        names = [*parameters, *species, *_HOMES]
+        names = [*parameters, *species, *data, *_HOMES]
         raise InputError(f"{shown(parts[0])} is no parameter, species or key. {suggestion(parts[0], names)}")
     if found[0][:2] == ["model", "parameters"] and len(found[0]) > 2 and found[0][2] not in parameters:
         raise InputError(f"{shown(found[0][2])} is no parameter of the file. {suggestion(found[0][2], parameters)}")

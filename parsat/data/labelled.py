@@ -10,7 +10,7 @@ from parsat.errors import InputError
 
 
 def is_labelled(value: object) -> bool:
-    return hasattr(type(value), "iloc") or (hasattr(type(value), "dims") and hasattr(type(value), "dtype"))
+    return hasattr(type(value), "iloc") or all(hasattr(type(value), name) for name in ("isel", "coords", "dtype"))
 
 
 def read_labelled(value: Any) -> Contents:
@@ -55,7 +55,10 @@ def _from_frame(frame: Any) -> Contents:
 def _from_xarray(array: Any) -> Contents:
     if array.dtype.kind not in "biuf":
         raise InputError(f"it is an array of {array.dtype}. It must hold real numbers.")
-    named = {dim: name for dim in array.dims if (name := axis_named(dim))}
+    points = {dim: array[dim].values for dim in array.dims if dim in array.coords and array[dim].dtype.kind in "iuf"}
+    if array.ndim == len(points) == 1 and axis_named(array.dims[0]) == "r":
+        return Table(np.column_stack([*points.values(), array.values]), ("r", "values"))
+    named = {dim: name for dim in array.dims if (name := axis_named(dim)) and name != "r"}
     if not named:
         return Array(array)
     if len(set(named.values())) < len(named):
@@ -66,9 +69,7 @@ def _from_xarray(array: Any) -> Contents:
         raise InputError(
             f"it has the dimension {others[0]!r}, which is not x, y or z. Pick one, as with .isel({others[0]}=-1)."
         )
-    axes = [(name, array[dim].values if dim in array.coords else None) for dim, name in named.items()]
-    if axes[0][0] == "r" and axes[0][1] is not None and array.ndim == 1:
-        return Table(np.column_stack([axes[0][1], array.values]), ("r", "values"))
+    axes = [(name, points.get(dim)) for dim, name in named.items()]
     if others and array[others[0]].dtype.kind in "OUT":  # Species, by name.
         labels = array[others[0]].values
         return {str(label): in_order(array.isel({others[0]: i}), axes, labelled=True) for i, label in enumerate(labels)}

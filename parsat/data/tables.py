@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -13,9 +14,7 @@ from parsat.errors import InputError
 _ROW_NUMBERS = re.compile(r"(?i)|#|id|index|no\.?|nr\.?|row|cell|(cell|object)[ _]?(id|number)|unnamed: 0")
 _ABSCISSA = re.compile(r"(?i)(distance|position|pos)(?![a-z]).*")
 _CORNER = re.compile(r"(?i)y?|y\W+x|x\W+y")
-_SURELY_COUNTING = (
-    8  # A first row of 0, 1, 2, ... that is this long, above fractions, is the header that pandas writes.
-)
+_SURELY_COUNTING = 8  # A first row of 0, 1, 2, ... or A, B, C, ... that is this long only numbers the columns.
 
 
 def read_table(content: bytes) -> Contents:
@@ -26,7 +25,7 @@ def read_table(content: bytes) -> Contents:
         values = values[1:]
     # A title has one cell. A line of units may follow the names.
     headers = [header for header in headers if all(header[1:])]
-    if not headers:
+    if not headers or headers[-1][:_SURELY_COUNTING] == list(string.ascii_uppercase[:_SURELY_COUNTING]):
         return Array(values, decimals=decimals)
     names = max(reversed(headers), key=lambda header: any(map(axis_named, header)))
     return table_of(values, names)

@@ -5,8 +5,11 @@ import csv
 import math
 import re
 from array import array
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -119,15 +122,17 @@ def _last(lines: list[str]) -> list[str]:
 
 
 def _separator(lines: list[str]) -> str:
-    """Return the separator that puts the most digits into cells that are numbers."""
-    sample = _last(lines)
+    """Return the separator that most lines speak for: the one that puts the most digits into cells that are numbers."""
 
-    def score(separator: str) -> tuple[int, bool]:
-        rows = [_split(line, separator) for line in sample]
-        digits = sum(sum(map(str.isalnum, cell)) for row in rows for cell in row if _is_number(cell))
-        return digits, any(len(row) > 1 and any(map(_is_number, row)) for row in rows)
+    def score(line: str, separator: str) -> tuple[int, bool]:
+        cells = _split(line, separator)
+        return sum(sum(map(str.isalnum, cell)) for cell in cells if _is_number(cell)), len(cells) > 1
 
-    return max(_SEPARATORS, key=score)
+    votes: Counter[str] = Counter()
+    for line in _last(lines):
+        best = max(_SEPARATORS, key=partial(score, line))
+        votes[best] += score(line, best)[0] > 0
+    return max(votes, key=votes.__getitem__, default=",")
 
 
 def _one_column(lines: list[str]) -> np.ndarray | None:
@@ -178,10 +183,17 @@ class _Rows:
             own = self.pick(cells, numeric)
             numbers, texts = sum(map(_is_number, own)), sum(map(_is_text, own))
             slips = sum(_is_text(cell) and bool(re.search(r"\d|^#\w", cell)) for cell in own)
+            if numeric[0] > 0 and not any(cells[: numeric[0]]) and self._numbers_the_columns(line, own):
+                continue
             gaps = all(_GAP.fullmatch(cell) for cell in own)
             if gaps or (numbers and slips == texts) or (numbers > texts and not _is_text(own[0])):
                 return line
         raise InputError("it has no row of numbers. Give a table with one row on each line.")
+
+    def _numbers_the_columns(self, line: int, cells: list[str]) -> bool:
+        """Return whether this is a header of 1, 2, 3, ... above rows that have labels."""
+        counting = any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+        return counting and len(cells) > 1 and any(_is_text(below[0]) for _, below in islice(self.body(line + 1), 1))
 
     def headers(self, start: int, columns: list[int]) -> Iterator[list[str]]:
         width = len(self.cells(start))

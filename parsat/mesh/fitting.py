@@ -15,6 +15,7 @@ from parsat.mesh.transfer import Box, Pixels, Points, Raster
 from parsat.model.entries import Cells
 
 _SAME_PLACE = 0.02  # Of a cell. Coordinates this near to the centres are those centres, written with few digits.
+_FINE = 20  # Points in a table, one step of which is then too little of the axis to matter.
 _STRETCH = 1.1  # A picture whose pixels are further than this from square is worth a word.
 _DIM = 1 / 15  # A picture that is darker everywhere is likely a 12-bit one, stored in 16.
 _MOST_GREY = 1 / 3  # Of the bright pixels of a mask. Smoothed edges give fewer, and a photograph more.
@@ -91,6 +92,9 @@ def _fitted(cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
         scatter = Scatter.of(data, axes)
         notes.append(f"Its {scatter.points.shape[1]:,} positions each have mass 1, over a width of {scatter.width:g}.")
         return scatter
+    missing = [axis.name for axis in axes if axis.name not in data.axes]
+    if data.labelled and len(missing) == 1 and len(data.values.shape) == len(data.axes) + 1 == len(axes):
+        data = in_order(data.values, [(missing[0], None), *data.axes.items()], labelled=True)  # The one with no name.
     index = _index(data, cells.layer, axes)
     counts = [count for count, i in zip(data.values.shape, index, strict=True) if i is None]
     along = [axis for axis in axes if axis.name in data.axes or not data.axes]
@@ -155,6 +159,8 @@ def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> 
     if len(counts) != needed or transposed or 0 in shape:
         stacked = f", or {(layer[1], *wanted)} with the species first" if layer and layer[1] > 1 else ""
         cure = "Transpose it." if transposed else "The number of values along each axis may differ, but not the axes."
+        if data.white is None and len(shape) == needed + 1 == 2:
+            cure = "For a profile, give x and the values as columns, and name them in a header."
         if data.white and len(shape) == needed + 1 == 3:
             cure = "Pick one page of the stack by its number, as in 'a.tif:1'."
         raise InputError(
@@ -170,9 +176,9 @@ def _rule(data: Array, axis: Axis, count: int, smooth: bool, notes: list[str]) -
         nodes = (points - axis.low) / axis.spacing
         if count == axis.cells and np.abs(nodes - np.arange(count) - 0.5).max() <= _SAME_PLACE:
             return Pixels(count, count)
-        # A table on a periodic axis leaves out one end, and one of centres half a step at each.
+        # A table of centres falls short by half a step at each end. A periodic or a fine one may omit an end.
         first, last = (nodes[0] / (nodes[1] - nodes[0]), (axis.cells - nodes[-1]) / (nodes[-1] - nodes[-2]))
-        covers = max(first, last) <= 1 + _SAME_PLACE
+        covers = max(first, last) <= (1 if axis.periodic or count >= _FINE else 0.5) + _SAME_PLACE
         numbered = is_counting(points) and not (covers and min(first, last) >= -1)
         span = f"{axis.name} runs from {points[0]:g} to {points[-1]:g}"
         box = f"[{axis.low:g}, {axis.high:g}]"

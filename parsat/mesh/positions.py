@@ -23,7 +23,7 @@ class Scatter:
     points: np.ndarray
     width: float
     axes: Sequence[Axis]
-    fineness = 1.0
+    fineness = 1 / 16  # Nothing is read, and larger blocks work out fewer points twice.
 
     @classmethod
     def of(cls, given: Positions, axes: Sequence[Axis]) -> "Scatter":

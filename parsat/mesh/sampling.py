@@ -105,7 +105,7 @@ def _sample_data(
 ) -> np.ndarray:
     """Return data on the cells with these indices. At the edge of a mask, a cell takes those values that there are."""
     fitted, is_mask = fit(data, grid, what), data.role == "mask"
-    result = _read(fitted, cells, least=1.0 if inside is None else _ANY)
+    result = _read(data, fitted, cells, least=1.0 if inside is None else _ANY)
     if inside is not None:
         result[~inside] = 0
     cure = "" if is_mask else ", or leave them out of the domain: for data called d, mask = 'd == d' does that"
@@ -116,11 +116,18 @@ def _sample_data(
     return (result >= 0.5).astype(float) if is_mask and isinstance(fitted, Raster) else result
 
 
-def _read(data: Fitted, cells: Sequence[np.ndarray], least: float) -> np.ndarray:
+def _read(data: Cells, fitted: Fitted, cells: Sequence[np.ndarray], least: float) -> np.ndarray:
+    key = (fitted, least, *(index.tobytes() for index in cells))
+    if key in data.latest:
+        return data.latest[key].copy()
     result = np.empty([len(indices) for indices in cells])
-    for block in _blocks(result.shape, math.ceil(_BLOCK / data.fineness)):
+    for block in _blocks(result.shape, math.ceil(_BLOCK / fitted.fineness)):
         parts = [index[part] for index, part in zip(cells, block, strict=True)]
-        result[block] = data.read(tuple(slice(int(part[0]), int(part[-1]) + 1) for part in parts), least)
+        result[block] = fitted.read(tuple(slice(int(part[0]), int(part[-1]) + 1) for part in parts), least)
+    # An array may be changed by its owner, and is cheap to read again at the grid's own resolution.
+    if not isinstance(fitted, Raster) or (fitted.fineness > 1 and data.source and data.source.path):
+        data.latest.clear()
+        data.latest[key] = result.copy()
     return result
 
 
@@ -134,7 +141,7 @@ def _name_data(
     for i, datum in enumerate(_contents(entry).data):
         symbol = symbols[datum] = sympy.Symbol(f"data{i}", real=True)
         if datum.cells.role == "in mask":
-            fields[symbol] = _read(fit(datum.cells, grid, datum.what), cells, least=0.5)
+            fields[symbol] = _read(datum.cells, fit(datum.cells, grid, datum.what), cells, least=0.5)
         else:
             fields[symbol] = _sample_data(datum.cells, grid, cells, datum.what, inside)
     return entry.xreplace(symbols), fields

@@ -18,6 +18,7 @@ from support import launch
 from support.data import grid_of, start
 
 from parsat import InputError, Model
+from parsat.mesh.sampling import sample_kernel
 
 A, B = np.random.default_rng(0).random((2, 4, 6))
 GRID = grid_of(6, 4)
@@ -82,6 +83,8 @@ LABELLED = xr.DataArray(A, {"y": Y, "x": X})
         LABELLED.expand_dims("time"),
         xr.DataArray(A.T, dims=("X", "Y")),
         xr.DataArray(A),
+        xr.DataArray(A, dims=("y", "column")),
+        xr.DataArray(A.T, dims=("x", "row")),
         xr.Dataset({"rho": LABELLED.T}),
         xr.Dataset({"eta": LABELLED.T * 2, "rho": LABELLED.T}).to_dataarray("species"),
         pd.DataFrame(A),
@@ -98,6 +101,11 @@ def test_labels_are_honoured(value):
     assert (start(value, GRID) == A).all()
 
 
+def test_an_open_hdf5_dataset_is_a_plain_array(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        assert (start(file.create_dataset("u", data=A), GRID) == A).all()
+
+
 def test_a_square_array_is_not_silently_transposed():
     assert (start(xr.DataArray(A[:, :4], dims=("x", "y")), grid_of(4, 4)) == A[:, :4].T).all()
 
@@ -111,7 +119,10 @@ def test_a_labelled_value_for_each_cell_is_taken_as_it_is(capsys):
 def test_a_frame_may_be_a_profile_or_a_kernel():
     assert start(pd.DataFrame({"x": [0, 3], "rho": [0, 3]}), grid_of(6)) == pytest.approx(X)
     assert start(pd.Series([0, 3], index=[0.0, 3.0]), grid_of(6)) == pytest.approx(X)
-    assert Model(interaction=pd.DataFrame({"r": [0, 1], "W": [1, 0]})).interaction is not None
+    for table in (pd.DataFrame({"r": [0, 1], "W": [1, 0]}), xr.DataArray([1, 0], {"r": [0, 1]})):
+        model = Model(interaction=table, fields={"c": {"kernel": table, "of": "rho"}})
+        for kernel in model.kernels.values():
+            assert sample_kernel(kernel, grid_of(6), [np.arange(-1, 3)], {}, what="W").tolist() == [0.5, 1, 0.5, 0]
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,8 @@ def table(tmp_path):
         "Day 1 (µm),,\n,,\nVar1,Var2,Var3\n0.125,0,1234.5\n,,\n\n2,0.5,1e-7\nSaved on 24.12.2020,,\n",
         "% from MATLAB\n   1.2500000e-01   0.0000000e+00   1.2345000e+03\n# row 2\n   2.0e+00   5.0e-01   1.0e-07\n",
         ";;;\n;0,125;0;1234,5\n;2;0,5;1e-7\n",
+        ",1,2,3\nA,0.125,0,1234.5\nB,2,0.5,1e-7\n",
+        "Day 1\nwell one\t0.125\t0\t1234.5\nthe other well\t2\t0.5\t1e-7\n",
         ",0,1,2\n0,0.125,0,1234.5\n1,2,0.5,1e-7\n",
         '"","V1","V2","V3"\n"1",0.125,0,1234.5\n"2",2,0.5,1e-07\n',
         '"V1" "V2" "V3"\n"1" 0.125 0 1234.5\n"2" 2 0.5 1e-07\n',
@@ -85,6 +87,10 @@ def test_what_pandas_writes_comes_back(index, tmp_path):
     values = np.random.default_rng(0).random((5, 9))
     pd.DataFrame(values).to_csv(tmp_path / "a.csv", index=index)
     assert (start(tmp_path / "a.csv", grid_of(9, 5)) == values).all()
+
+
+def test_a_spreadsheets_letters_are_no_coordinates(table):
+    assert (start(table(",".join("ABCDEFGHIJKLMNOPQRSTUVWXYZ") + ("\n" + "1," * 26) * 2), grid_of(26, 2)) == 1).all()
 
 
 @pytest.mark.parametrize("header", ["", "x,rho\n", "Distance_(microns),Gray_Value\n", "# x rho\n", "where,how much\n"])
@@ -152,6 +158,9 @@ def test_a_table_of_r_is_a_round_field(table):
         ("NA\n1\n2\n", (3,), "fill the gaps"),
         ("x,rho\n0,\n3,\n", (3,), "fill the gaps"),
         ("x,rho\n0,1\n0.5,1\n1,1\n", (3,), r"runs from 0 to 1, which does not cover the grid's \[0, 3\]"),
+        ("x,rho\n0,1\n1.8,1\n", (3,), "does not cover"),
+        ("about 0\t1\n1\t1\n2\t1\n3\t1\n", (3,), "line 1 has 'about 0'"),
+        ("0,1,2\n1,1,2\n3,1,2\n", (5,), "name them in a header"),
         ("x,rho\n0,1\n1,1\n1,2\n3,1\n", (3,), "x = 1 more than once"),
         ("x,a,b\n0,1,2\n3,1,2\n", (3,), "several parts: a, b. Pick one, as in 'table.csv:a'"),
         ("x,y,area\n1,0,5\n2,0.5,6\n", (3, 2), "add :positions"),

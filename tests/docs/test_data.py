@@ -21,6 +21,7 @@ def test_the_case_starts_from_its_picture(tmp_path):
     (rho,) = parsat.read_case(tmp_path / "case.toml").simulation().gather()
     assert rho[24:, :16] == pytest.approx(0.8)
     assert np.count_nonzero(rho) == 8 * 16
+    assert not parsat.read_case(tmp_path / "case.toml", day1="day1.png:red").simulation().gather().any()
 
 
 def test_the_limits_are_those_in_force():

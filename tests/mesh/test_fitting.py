@@ -47,6 +47,14 @@ def test_a_coarse_potential_keeps_its_slope_and_coarse_densities_their_edges():
     assert (start(coarse, grid) == np.repeat(coarse, 10)).all()
 
 
+def test_one_model_serves_any_grid_and_box_in_turn(tmp_path):
+    np.savetxt(tmp_path / "a.txt", values := np.random.default_rng(0).random((8, 12)))
+    model = Model(potential="d", data={"d": tmp_path / "a.txt"})
+    for grid in (grid_of(6, 4), grid_of(3, 4), grid_of(6, 4)):
+        for box in (grid.whole, grid.whole, middle(grid)):
+            assert (sample(model.potential[0], grid, box, {}, what="V") == start(values, grid)[box]).all()
+
+
 def test_all_the_species_are_resampled_together():
     both = np.random.default_rng(0).random((2, 4, 6))
     assert start(both, grid_of(3, 2), ("a", "b")) == pytest.approx(both.reshape(2, 2, 2, 3, 2).mean(axis=(2, 4)))
