@@ -46,7 +46,7 @@ lint: setup
 	$(VENV)/bin/mypy
 
 test-slow:
-	@$(MAKE) setup PARTS="tools slurm"
+	@$(MAKE) setup PARTS="tools slurm hosts"
 	$(VENV)/bin/python -m pytest -q -rs -m slow
 
 test-install: setup

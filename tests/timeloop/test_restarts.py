@@ -1,6 +1,7 @@
 """Real jobs of the real solver, stopped, killed and resumed on other numbers of ranks."""
 
 import random
+import re
 import signal
 import time
 from contextlib import suppress
@@ -8,7 +9,7 @@ from contextlib import suppress
 import h5py
 import numpy as np
 import pytest
-from support import launch
+from support import hosts, launch
 from support.runs import assert_same_run
 
 import parsat
@@ -30,6 +31,8 @@ JOB = (
 import sys, time
 
 def linger(simulation):
+    if simulation.grid.comm.rank == 0 and abs(simulation.time - round(simulation.time, 1)) < 1e-9:
+        print(f"Stored {simulation.time!r};", flush=True)
     time.sleep(0.5 * (simulation.time > 2.5))
 
 adhesion().run(100, dt=0.03, every=0.1, output=sys.argv[1], resume=True, checkpoint_every=1e-9, callback=linger)
@@ -50,14 +53,27 @@ def rows(folder):
     return 0
 
 
-def start_and_wait_for_a_step(folder, ranks):
-    before, deadline = rows(folder), time.monotonic() + 120
-    job = launch.start(launch.python(JOB, folder), ranks)
-    while rows(folder) < before + 2:
+def wait_until(job, happened):
+    deadline = time.monotonic() + 200
+    while not happened():
         if job.poll() is not None or time.monotonic() > deadline:
-            pytest.fail(f"The job stored nothing: {launch.finish(job, timeout=1)}")
-        time.sleep(0.03)
+            pytest.fail(f"The job did not get that far: {launch.finish(job, timeout=1)}")
+        time.sleep(0.01)
     return job
+
+
+def start_and_wait_for_a_step(folder, ranks, start=launch.start):
+    before = rows(folder)
+    return wait_until(start(launch.python(JOB, folder), ranks), lambda: rows(folder) >= before + 2)
+
+
+def start_and_wait_for_its_claim(folder, ranks):
+    def owner():
+        with suppress(FileNotFoundError):
+            return (folder / ".parsat-claim").read_bytes().split()[:3]
+
+    before = owner()
+    return wait_until(launch.start(launch.python(JOB, folder), ranks), lambda: owner() != before)
 
 
 def finish_and_compare(tmp_path):
@@ -68,17 +84,22 @@ def finish_and_compare(tmp_path):
 
 
 def kill_at_random(tmp_path, seed, counts):
-    chance, folder = random.Random(seed), tmp_path / "run"
+    """Kill each job among its steps, or else while it takes the folder over."""
+    chance, folder, frames = random.Random(seed), tmp_path / "run", []
     for ranks in counts:
-        job = start_and_wait_for_a_step(folder, ranks)
-        time.sleep(chance.uniform(0, 0.15))
+        early = frames and chance.random() < 0.25
+        job = (start_and_wait_for_its_claim if early else start_and_wait_for_a_step)(folder, ranks)
+        time.sleep(chance.uniform(0, 0.05 if early else 0.15))
         stored = len(parsat.load(folder))
         launch.kill(job)
-        assert launch.finish(job).returncode != 0
+        result = launch.finish(job)
+        assert result.returncode != 0
         run = parsat.load(folder)
         assert len(run) >= stored
-        for frame in run:
-            np.testing.assert_allclose(np.asarray(frame).sum(), np.asarray(run[0]).sum(), rtol=1e-11)
+        assert {float(text) for text in re.findall("Stored (.*);", result.stdout)} <= set(run.times)
+        frames, earlier = [np.asarray(frame) for frame in run], frames
+        np.testing.assert_array_equal(frames[: len(earlier)], earlier)
+        np.testing.assert_allclose(np.sum(frames, axis=(1, 2, 3)), frames[0].sum(), rtol=1e-11)
         with h5py.File(folder / "series.h5") as file:
             np.testing.assert_array_equal(file["rho"][-1], run[len(file["time"]) - 1]["rho"][...])
     finish_and_compare(tmp_path)
@@ -89,8 +110,64 @@ def test_jobs_killed_at_random_moments_add_up_to_the_unbroken_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_many_more_kills(tmp_path):
-    kill_at_random(tmp_path, seed=2, counts=random.Random(2).choices([None, 2, 3, 4], k=20))
+@pytest.mark.parametrize("seed", range(2, 12))
+def test_two_hundred_kills_lose_no_finished_frame(tmp_path, seed):
+    kill_at_random(tmp_path, seed, counts=random.Random(seed).choices([None, 2, 3, 4], k=20))
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    if not hosts.available():
+        pytest.skip("Making hosts needs root, iproute2 and Open MPI.")
+    with hosts.running(tmp_path_factory.mktemp("hosts"), 3) as running:
+        yield running
+
+
+# On the second host, stalls between the two species of the third frame.
+STALLING = """
+import h5py, os, pathlib, socket, sys, time
+write = h5py.Dataset.__setitem__
+
+def stall(dataset, *arguments):
+    folder = pathlib.Path(sys.argv[1])
+    if socket.gethostname() == "node2" and dataset.name == "/eta" and (folder / "frames/000001.h5").exists():
+        folder.with_name("stalled").touch()
+        time.sleep(600)
+    write(dataset, *arguments)
+
+h5py.Dataset.__setitem__ = stall
+"""
+
+
+@pytest.mark.slow
+def test_a_host_is_lost_in_the_middle_of_a_frame_and_other_ranks_resume(tmp_path, network):
+    folder, run = tmp_path / "run", f"adhesion().run(1, output=sys.argv[1], resume=True, **{TIMES})"
+    job = network.start(launch.python(SETUP + STALLING + run, folder), {1: 2, 2: 2})
+    wait_until(job, (tmp_path / "stalled").exists)
+    network.kill(2)
+    assert launch.finish(job).returncode != 0
+    assert parsat.load(folder).times.tolist() == [0, 0.1]
+    assert list(folder.glob(".parsat-partial-*"))
+
+    result = launch.finish(network.start(launch.python(f"{SETUP}import sys; {run}", folder), {3: 2, 2: 1}), 300)
+    assert (result.returncode, result.stdout.count("Resuming from t = 0.1 ")) == (0, 1), result
+    assert not list(folder.glob(".*"))
+    assert all(list(host.rglob("*.nbc")) for host in network.home.glob("node*"))
+    finish_and_compare(tmp_path)
+
+
+@pytest.mark.slow
+def test_a_job_on_another_host_meets_a_live_claim(tmp_path, network):
+    first = start_and_wait_for_a_step(tmp_path / "run", {1: 1, 2: 1}, network.start)
+    try:
+        second = launch.finish(network.start(launch.python(JOB, tmp_path / "run"), {3: 1}), 300)
+    finally:
+        first.send_signal(signal.SIGUSR1)
+        result = launch.finish(first)
+    assert second.returncode == 2
+    assert re.search(r"Another job is writing.* on node1\.", second.stderr)
+    assert (result.returncode, result.stdout.count("Stopped by SIGUSR1")) == (75, 1)
+    finish_and_compare(tmp_path)
 
 
 def test_sigusr1_to_mpiexec_stops_the_job_while_a_second_job_is_refused(tmp_path, monkeypatch):
