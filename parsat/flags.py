@@ -157,6 +157,25 @@ def count(text: str) -> int:
     return int(text)
 
 
+def variation(text: str) -> tuple[str, list[str]]:
+    name, _, rest = text.partition("=")
+    if not (name.strip() and all(values_in(rest))):
+        raise argparse.ArgumentTypeError(f"{text!r} needs the form NAME=A,B,C with no spaces, such as D=0.1,0.2")
+    return name.strip(), values_in(rest)
+
+
+def values_in(text: str) -> list[str]:
+    """Split a text at the commas that stand outside all brackets and quotes."""
+    values, depth = [""], 0
+    for piece in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        if piece == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += piece
+    return [value.strip() for value in values]
+
+
 def _step(text: str) -> float | str:
     return text if text == "auto" else number(text)
 

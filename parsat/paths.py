@@ -1,10 +1,13 @@
-"""Paths as people write them for a shell."""
+"""Paths as people write them for a shell, and files that appear whole or not at all."""
 
 import os
 import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from parsat.errors import InputError
+from parsat.errors import InputError, ParsatError
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|([A-Za-z_]\w*))", re.ASCII)
 
@@ -22,3 +25,18 @@ def expanded(path: str | os.PathLike[str]) -> Path:
         return match[0]
 
     return Path(text if os.path.lexists(text) else _VARIABLE.sub(value, text))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary file that becomes `path` once it is whole, so that a failure spoils no earlier one."""
+    partial = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise ParsatError(f'Cannot write "{path}": {error.strerror or error}. Choose another output.') from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()

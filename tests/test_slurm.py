@@ -112,6 +112,12 @@ def test_a_sweep_gives_each_value_its_own_run(slurm, place):
         assert np.asarray(parsat.load(place / "runs/decay" / name)[-1]) == pytest.approx(1 + rate)
     assert "Task 2 has no value" in logs(place)
 
+    job = submit(slurm, place, "srun", "--ntasks=2", "slurm/sweep.sbatch", "decay.toml", "--vary", "k=1/2,3,4")
+    assert slurm.finish(job)["ExitCode"] == "0:0", logs(place)
+    rows = csv.DictReader((place / "runs/decay/table.csv").read_text().splitlines())
+    assert [float(row["mass_rho"]) for row in rows] == pytest.approx([1.5, 4, 5])
+    assert "already reached" in (place / "runs/decay/k=3/log.txt").read_text()
+
 
 @pytest.mark.parametrize(("kind", "launcher", "cells"), [("strong", "srun", 16), ("weak", "mpiexec", 23)])
 def test_a_scaling_job_adds_its_row(slurm, place, kind, launcher, cells):

@@ -7,6 +7,7 @@ from typing import Any
 
 from parsat.case.text import parse_toml
 from parsat.errors import InputError
+from parsat.flags import values_in
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.model.entries import is_file
 from parsat.timeloop.settings import overridden
@@ -101,18 +102,6 @@ def _as_in_toml(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
     return list(value) if isinstance(value, tuple | range) else value
-
-
-def values_in(text: str) -> list[str]:
-    """Split a text at the commas that stand outside all brackets and quotes."""
-    values, depth = [""], 0
-    for piece in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
-        if piece == "," and not depth:
-            values.append("")
-        else:
-            values[-1] += piece
-    return [value.strip() for value in values]
 
 
 def _put(tables: dict[str, Any], path: list[str], value: Any) -> None:

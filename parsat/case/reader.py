@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import parsat
-from parsat.case.keys import change, check_keys, make_way, override
+from parsat.case.keys import change, check_keys, make_way, override, place_of
 from parsat.case.text import read_toml
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling
@@ -60,7 +60,7 @@ class Case:
     """A case that has been read and checked. `run_settings` go to `steady_state` if `steady`, else to `run`."""
 
     def __init__(self, path: Path, tables: dict[str, Any]) -> None:
-        self.path = path
+        self.path, self._tables = path, tables
         terms = dict(tables.get("model", {}))
         for key in terms.keys() & {"potential", "interaction", "fields", "data"}:
             terms[key] = self._locate(terms[key])
@@ -120,10 +120,16 @@ class Case:
 
         return summary(self.model, self.grid, self.plan().frames, ranks, self.simulation_settings.get("order", 1))
 
+    def place_of(self, name: str) -> str:
+        """Return the dotted path of a name that `--set` takes."""
+        return ".".join(place_of(self._tables, name))
+
     def _arguments(self, given: dict[str, Any]) -> dict[str, Any]:
         # Without a folder the result would be lost. A case file with no suffix has itself taken the plain name.
         folder = self.path.stem if self.path.suffix else f"{self.path.name}-run"
-        return overridden({"output": folder, "steady": self.steady, **self.run_settings}, given)
+        arguments = overridden({"output": folder, "steady": self.steady, **self.run_settings}, given)
+        of_a_search = () if arguments["steady"] else {"threshold", "max_steps"} - set(given)
+        return {name: value for name, value in arguments.items() if name not in of_a_search}
 
     def _grid_on(self, comm: Any) -> "parsat.Grid":
         with _blaming(self.path):

@@ -8,7 +8,7 @@ from parsat import __version__, flags
 from parsat.flags import Parser
 from parsat.runtime import launcher
 
-SOLVING = ("run", "check")
+SOLVING = ("run", "check", "sweep")
 
 _START = f"""A first movie:
   parsat example adhesion
@@ -53,7 +53,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     check = add("check", "check", "print a case's equation, its guarantees and the size of the job")
     run = add("run", "run", "run a case, alone or under mpiexec or srun", epilog=flags.PETSC)
     dispersion = add("dispersion", "dispersion", "find the waves that grow about a case's mean state, and draw them")
-    for command in (check, run, dispersion):
+    sweep = add("sweep", "sweep", "run a case for every combination of some values", epilog=flags.PETSC)
+    for command in (check, run, sweep, dispersion):
         command.add_argument("path", type=flags.path, metavar="CASE.toml", help="the case file")
         command.add_argument(
             "--set",
@@ -66,6 +67,19 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     dispersion.add_argument("--output", type=flags.path, metavar="FILE", help="default: CASE-dispersion.png")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
     flags.add_run_flags(run, ranks=launcher.tasks()[0], folder="the case's, or its name")
+    sweep.add_argument(
+        "--vary",
+        dest="varied",
+        type=flags.variation,
+        action="append",
+        required=True,
+        metavar="NAME=A,B,...",
+        help="the values of a parameter or a key; may be repeated",
+    )
+    sweep.add_argument("--jobs", type=flags.count, metavar="N", help="the runs at a time (default: one for each core)")
+    sweep.add_argument("--group", type=flags.count, metavar="N", help="under mpiexec, each run's ranks (default: 1)")
+    sweep.add_argument("--no-plot", dest="plot", action="store_false", help="draw no sheet of the last states")
+    flags.add_run_flags(sweep, ranks=launcher.tasks()[0], folder="the case's, and then -sweep")
 
     info = add("info", "results", "describe a run, finished or not")
     plot = add("plot", "results", "draw a run's state, evolution and diagnostics")

@@ -15,9 +15,10 @@ from PIL import Image
 from tqdm import tqdm
 
 from parsat.errors import InputError, ParsatError
+from parsat.paths import expanded, replacing
 from parsat.plot.figures import StateFigure
 from parsat.plot.sections import RunLike, open_run, spread_frames
-from parsat.plot.style import file_format, render, replacing, styled, with_palette
+from parsat.plot.style import file_format, render, styled, with_palette
 
 
 @styled()
@@ -42,7 +43,7 @@ def movie(
     if frames < 2:
         raise InputError(f"frames is {frames}, but a movie needs at least 2.")
     run = open_run(run)
-    path = Path(run.folder) / "movie.gif" if output is None else Path(output)
+    path = Path(run.folder) / "movie.gif" if output is None else expanded(output)
     write = {"gif": _write_gif, "mp4": _write_mp4}[file_format(path, ("gif", "mp4"))]
     state, indices = StateFigure(run, through), spread_frames(run, frames)
     if zoom:

@@ -3,9 +3,8 @@
 import math
 import os
 import unicodedata
-import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
-from parsat.errors import InputError, ParsatError
+from parsat.errors import InputError
+from parsat.paths import expanded, replacing
 
 FORMATS = ("png", "pdf", "svg")
 
@@ -116,24 +116,9 @@ def file_format(path: Path, formats: Sequence[str]) -> str:
     return suffix
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary file that becomes `path` once it is whole, so that a failure spoils no earlier picture."""
-    partial = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
-        partial.replace(path)
-    except OSError as error:
-        raise ParsatError(f'Cannot write "{path}": {error.strerror or error}. Choose another output.') from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
 def save(figure: Figure, path: str | os.PathLike, few_colours: bool = False) -> Path:
     """Write the figure, without its empty margins, in the format that the suffix names."""
-    path = Path(path)
+    path = expanded(path)
     suffix = file_format(path, FORMATS)
     with replacing(path) as partial:
         if suffix == "png":

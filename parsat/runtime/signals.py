@@ -40,6 +40,18 @@ def listening() -> Iterator[None]:
         signal.raise_signal(number)
 
 
+@contextmanager
+def deaf() -> Iterator[None]:
+    """Ignore Ctrl-C and SIGUSR1, as will a process that starts meanwhile until it listens."""
+    numbers = (signal.SIGUSR1, signal.SIGINT) if _can_listen() else ()
+    previous = {number: signal.signal(number, signal.SIG_IGN) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
 def _note(number: int, _frame: FrameType | None) -> None:
     if number == signal.SIGINT and number in _received:  # A second Ctrl-C does not wait for the step.
         raise KeyboardInterrupt

@@ -109,12 +109,16 @@ def _write_diagnostics(group: h5py.Group, run: Run) -> None:
     step = group.create_dataset("step", (run._rows,), "<i8")
     step.make_scale("step")
     species = _scale(group, "species", np.array(run.species, dtype=h5py.string_dtype()))
+    datasets = {"step": step}
     for name, empty in steps.columns(np.empty(0, steps.row_type(len(run.species)))).items():
-        _attach(group.create_dataset(name, (run._rows, *empty.shape[1:]), empty.dtype), [step, species][: empty.ndim])
+        datasets[name] = group.create_dataset(name, (run._rows, *empty.shape[1:]), empty.dtype)
+        _attach(datasets[name], [step, species][: empty.ndim])
     for start, block in run._blocks():
-        rows = slice(start, start + len(block))
-        for name, values in {"step": np.arange(rows.start, rows.stop), **steps.columns(block)}.items():
-            group[name][rows] = values
+        for name, values in {"step": np.arange(start, start + len(block)), **steps.columns(block)}.items():
+            if len(values):  # Through h5py's low level, which is several times faster for a short run.
+                rows = datasets[name].id.get_space()
+                rows.select_hyperslab((start, 0)[: values.ndim], values.shape)
+                datasets[name].id.write(h5py.h5s.create_simple(values.shape), rows, np.ascontiguousarray(values))
 
 
 def _scale(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
@@ -124,5 +128,5 @@ def _scale(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
 
 
 def _attach(dataset: h5py.Dataset, scales: list[h5py.Dataset]) -> None:
-    for dimension, scale in zip(dataset.dims, scales, strict=True):
-        dimension.attach_scale(scale)
+    for dimension, scale in enumerate(scales):
+        h5py.h5ds.attach_scale(dataset.id, scale.id, dimension)

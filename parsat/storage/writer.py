@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _MOST_PENDING = 1024  # Rows held in memory.
 _INDEX_SHARE = 1 / 30  # Of the wall time. The index costs more as frames mount up, so it is refreshed less often.
+_FIRST_INDEX = 1.0  # Seconds. A shorter run writes its index only once, at its end.
 
 
 class Resumed(NamedTuple):
@@ -57,7 +58,7 @@ class Writer:
         self._claim: Claim | None = None  # On rank 0 only, like the log.
         self._log: StepLog | None = None
         self._rows = self._frames = self._pending = 0
-        self._index_is_stale, self._next_index = False, 0.0
+        self._index_is_stale, self._next_index = False, time.monotonic() + _FIRST_INDEX
         self.is_frame = False  # Whether the latest row's state is stored as a frame.
         self.held_frames = 0  # How many frames `open` found, ...
         self.identity: Any = None  # ... and what tells the folder's run from any other that it has held.

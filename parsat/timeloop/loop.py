@@ -56,7 +56,8 @@ class Loop:
             self._simulation._warned = True
             for text in traps.warnings(self._simulation, self._simulation.grid):
                 self._progress.warn(text)
-        self._refresh_index()
+        if resumed or settings.callback:  # The old index may list dropped frames, and a callback may open the new.
+            self._refresh_index()
         origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
         self._progress.tell(self._opening(resumed))
         self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
