@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from support.plain import direct_sum
 
 from parsat import Grid, Model, Simulation
+from parsat.runtime import libraries
 from parsat.runtime.parallel import MPI, row_and_column
 from parsat.terms import transform
 from parsat.terms.circulant import Circulant, padded_length
@@ -58,6 +59,20 @@ def test_it_is_the_same_when_it_travels_by_rows_and_columns_of_ranks(name, monke
     monkeypatch.setattr(transform, "MOST_PARTNERS", 1)
     assert len(transform.teams(MPI.COMM_WORLD)) == (1 if MPI.COMM_WORLD.size in (2, 3, 5, 7) else 2)
     check_against_the_direct_sum(name)
+
+
+@pytest.mark.parametrize("name", ["2D", "3D"])
+def test_each_plan_has_the_one_batch_axis_that_mkl_allows(name, monkeypatch):
+    batches, fftw = [], libraries.fftw()
+    for kind in ("fftn", "ifftn"):
+        plan = getattr(fftw, kind)
+        monkeypatch.setattr(
+            fftw,
+            kind,
+            lambda a, axes, plan=plan, **rest: batches.append(a.ndim - len(axes)) or plan(a, axes=axes, **rest),
+        )
+    check_against_the_direct_sum(name)
+    assert set(batches) == {1}
 
 
 def test_communicators_are_made_once_and_freed_with_their_parent():
