@@ -1,7 +1,13 @@
 """The failures that parsat reports, each with the exit status that it stands for."""
 
 
-class ParsatError(Exception):
+class _Brief:
+    def _render_traceback_(self) -> list[str]:
+        """IPython and notebooks show these lines in place of a traceback."""
+        return [f"{type(self).__name__}: {self}"]
+
+
+class ParsatError(_Brief, Exception):
     """A failure with a message for the user. In a parallel run it is raised on every rank."""
 
     status = 1
@@ -24,6 +30,13 @@ class Stopped(SystemExit):
 
     def __init__(self) -> None:
         super().__init__(self.status)
+
+    def __str__(self) -> str:
+        return "The run was stopped before its end."
+
+
+class Interrupted(_Brief, KeyboardInterrupt):
+    """Ctrl-C at a prompt or in a notebook, once the state is stored. An exit would take the session with it."""
 
 
 class Collapse(SolverError):

@@ -10,6 +10,14 @@ from pathlib import Path
 from parsat.errors import InputError, ParsatError
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|([A-Za-z_]\w*))", re.ASCII)
+_SUFFIXES = re.compile(
+    r"\.(png|pdf|svg|jpe?g|eps|tiff?|gif|mp4|avi|mov|csv|txt|xlsx?|mat|np[yz]|h5|hdf5|nc|vt[kiu]|xdmf)"
+)
+
+
+def names_a_file(path: Path) -> bool:
+    """Return whether a path that is wanted as a folder reads as a file's, such as fig.png."""
+    return bool(_SUFFIXES.fullmatch(path.suffix.lower())) and not os.path.isdir(path)  # noqa: PTH112 (is_dir can raise)
 
 
 def expanded(path: str | os.PathLike[str]) -> Path:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from parsat.case import slips
 from parsat.case.text import parse_toml
 from parsat.errors import InputError
 from parsat.flags import values_in
@@ -43,7 +44,8 @@ def check_keys(tables: dict[str, Any]) -> None:
             )
         for key in entries:
             if key not in KEYS[table]:
-                hint = _home(key) or suggestion(key, KEYS[table])
+                other = "" if table == "model" else slips.other_name(key)
+                hint = _home(key) or other or suggestion(key, KEYS[table])
                 if table == "model" and isinstance(entries[key], int | float):
                     hint += " A name for a number goes under [model.parameters]."
                 raise InputError(f"[{table}] has the unknown key {shown(key)}. {hint}")
@@ -143,7 +145,9 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
         raise InputError(f"{parts[0]} is ambiguous. Write {' or '.join('.'.join(path) for path in found)}.")
     if not found:
         names = [*parameters, *species, *data, *_HOMES]
-        raise InputError(f"{shown(parts[0])} is no parameter, species or key. {suggestion(parts[0], names)}")
+        is_miscased = parts[0].lower() in map(str.lower, names)
+        hint = (not is_miscased and slips.other_name(parts[0])) or suggestion(parts[0], names)
+        raise InputError(f"{shown(parts[0])} is no parameter, species or key. {hint}")
     if found[0][:2] == ["model", "parameters"] and len(found[0]) > 2 and found[0][2] not in parameters:
         raise InputError(f"{shown(found[0][2])} is no parameter of the file. {suggestion(found[0][2], parameters)}")
     return found[0]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import parsat
+from parsat.case import slips
 from parsat.case.keys import change, check_keys, make_way, override, place_of
 from parsat.case.text import read_toml
 from parsat.errors import InputError
@@ -206,6 +207,8 @@ class Case:
         if key == "mask":
             return self._beside(value) if is_file(value) else _text(value, what, '"r < 1"')
         if key == "periodic":
+            if cure := slips.periodic(value, "".join(axis for axis in "xyz" if axis in self._tables["grid"])):
+                raise InputError(f"{what} = {shown(value)} names no axis. {cure}")
             return _text("".join(map(str, value)) if isinstance(value, list) else value, what, '"xy"')
         if key == "output":
             return _path(_text(value, what, '"results"'))

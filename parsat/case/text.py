@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from parsat.case import slips
 from parsat.errors import InputError
 from parsat.formula.names import shown
 
@@ -33,6 +34,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"it cannot be read: {reason}. Give a case file; `parsat example` writes one.") from None
+    if kind := slips.other_kind(data):
+        raise InputError(kind)
     if len(data) > MAX_BYTES:
         raise InputError(f"a case file may have {MAX_BYTES} bytes at most. Put bulky data in a .npy file.")
     return parse_toml(re.sub("\r+\n|\r", "\n", _decode(data)).rstrip("\x1a"))
@@ -69,7 +72,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         if place is None:
             raise InputError("it ends inside a list or a quotation. Add the missing bracket or quote.") from None
         line, reason = lines[int(place[1]) - 1].strip(), str(error)[: place.start()][:100]
-        raise InputError(f"line {place[1]}, {shown(line)}, is not valid TOML. {_cure(line, reason)}") from None
+        raise InputError(f"line {place[1]}, {shown(line)}, is not valid TOML. {slips.cure(line, reason)}") from None
     except ValueError:
         raise InputError("it holds a number with thousands of digits. Write it with an exponent, as in 1e6.") from None
 
@@ -82,26 +85,3 @@ def _plain(piece: re.Match[str]) -> str:
     if kind == "word" and not text.isascii():
         return f'"{text}"'  # TOML wants quotes round a key such as a Greek letter.
     return {"comment": "", "space": " ", "minus": "-"}.get(kind or "", text)
-
-
-def _cure(line: str, reason: str) -> str:
-    key, equals, value = (part.strip() for part in line[:200].partition("#")[0].partition("="))
-    if reason.startswith(("Cannot", "Duplicate")):
-        return "It sets something for the second time. Keep one of the two."
-    if line.startswith("```"):
-        return "Take out the lines of backticks, which come from a pasted page."
-    if "\\" in line:
-        return "Write paths with / in place of \\."
-    if re.search(r"(^|[={] *)[-+\u2212]?\d+,\d", value):
-        return "Decimals take a point, as in 0.5, thousands take no separator, and a list takes square brackets."
-    if value.lower() in ("true", "false"):
-        return f"Write {key} = {value.lower()}, with a key of one word."
-    if re.search(r"(?<![\w.])\.\d|\d\.(?!\d)", value) and not re.search("[\"'*/]", value):
-        return "A decimal point needs a digit on each side, as in 0.5 and 2.0."
-    if not equals or not value or " " in key:
-        return f"{reason}. A line holds a [table], or key = value, or a comment after #."
-    if value[0] in "[{(":
-        return f'{reason}. Lists are written [1, "2*pi"] and tables {{a = 1}}, with quotes round each formula.'
-    if not re.search("[\"']", value):
-        return f'Put quotes round text and formulas, as in {key} = "{value[:60]}".'
-    return f"{reason}. Check that each quote and bracket is closed, here and on the line before."

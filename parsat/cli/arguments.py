@@ -84,11 +84,16 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     info = add("info", "results", "describe a run, finished or not")
     plot = add("plot", "results", "draw a run's state, evolution and diagnostics")
     movie = add("movie", "results", "make a GIF or MP4 of a run")
-    for command in (info, plot, movie):
+    export = add("export", "results", "write a run's frames and diagnostics for other programs")
+    for command in (info, plot, movie, export):
         command.add_argument("folder", type=flags.path, metavar="DIR", help="the run's folder")
     plot.add_argument(
-        "--output", type=flags.path, metavar="DIR", help="the folder for the pictures (default: the run's)"
+        "--output", type=flags.path, metavar="PATH", help="a folder (default: the run's), or the state's file"
     )
+    export.add_argument("--format", choices=("csv", "mat", "npz", "tiff"), help="default: that of --output, or csv")
+    export.add_argument("--output", type=flags.path, metavar="PATH", help="a folder or a file (default: DIR/export)")
+    export.add_argument("--time", type=flags.number, metavar="T", help="only the frame nearest to T (default: all)")
+    export.add_argument("--overwrite", action="store_true", help="replace files of those names at --output")
     plot.add_argument("--time", type=flags.number, metavar="T", help="draw the frame nearest to T (default: the last)")
     plot.add_argument("--format", choices=("png", "pdf", "svg"), default="png", help="default: png")
     movie.add_argument("--output", type=flags.path, metavar="FILE", help="a .gif or .mp4 (default: DIR/movie.gif)")

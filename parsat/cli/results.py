@@ -1,4 +1,4 @@
-"""`parsat info`, `plot` and `movie`, which read a run's folder and need neither PETSc nor MPI."""
+"""`parsat info`, `plot`, `movie` and `export`, which read a run's folder and need neither PETSc nor MPI."""
 
 import math
 from contextlib import suppress
@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from parsat.cli.report import entries, grid_line, print_sections
+from parsat.errors import InputError
+from parsat.paths import expanded, names_a_file
+from parsat.storage.export import FORMATS, file_names, write
 from parsat.storage.reader import Run, load
 
 
@@ -22,6 +25,35 @@ def movie(folder: Path, **choices: Any) -> None:
     """Make a run's movie, and name the file."""
     run = load(folder)
     print(import_module("parsat.plot").movie(run, **choices))
+
+
+def export(folder: Path, format: str | None, output: Path | None, time: float | None, overwrite: bool) -> None:  # noqa: A002
+    """Write a run for other programs, and list the files."""
+    run = load(folder)
+    if not len(run):
+        raise InputError(f'The run in "{run.folder}" has no frame yet. Try again once it has stored one.')
+    if time is not None:
+        slack = 1e-5 * np.abs(run.times).max()  # Times are printed, and so typed, to six digits.
+        if not run.times[0] - slack <= time <= run.times[-1] + slack:
+            raise InputError(f"There is no frame near t = {time:g}. Choose from {run.times[0]:g} to {run.times[-1]:g}.")
+        index = int(np.abs(run.times - time).argmin())
+        frames, frames.diagnostics = run[index : index + 1], run.diagnostics
+        run = frames
+    target = run.folder / "export" if output is None else expanded(output)
+    suffix = target.suffix[1:].lower() if names_a_file(target) else None
+    kind = {"tif": "tiff"}.get(suffix or "", suffix) or format or "csv"
+    if kind not in FORMATS or format not in (None, kind):
+        raise InputError(f'--output "{target}" must be a folder, or end in .{format or " or .".join(FORMATS)}.')
+
+    names = file_names(run, kind)
+    paths = [target / name for name in names]
+    if suffix:  # The first file gets that name, and any others start with it.
+        paths = [target.with_name(f"{target.stem}-{name}") for name in names]
+        paths[0] = paths[0] if kind == "tiff" and len(run.species) > 1 else target
+    if output is not None and not overwrite and (present := [path for path in paths if path.exists()]):
+        raise InputError(f'"{present[0]}" exists. Choose another --output, or give --overwrite.')
+    write(run, kind, paths)
+    print(*paths, sep="\n")
 
 
 def info(folder: Path) -> None:

@@ -130,6 +130,11 @@ class Model:
         terms = ", ".join(f"{name}={value!r}" for name, value in self.describe().items() if value)
         return f"Model({terms})"
 
+    def _repr_latex_(self) -> str:
+        from parsat.model.typeset import typeset  # Only now, since it reads this class.
+
+        return typeset(self)
+
     @property
     def parameters(self) -> Mapping[str, float]:
         """Read-only, since a change would reach a run's record but not its equation."""

@@ -3,12 +3,14 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib import import_module
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -17,8 +19,10 @@ from tqdm import tqdm
 from parsat.errors import InputError, ParsatError
 from parsat.paths import expanded, replacing
 from parsat.plot.figures import StateFigure
-from parsat.plot.sections import RunLike, open_run, spread_frames
+from parsat.plot.pictures import Picture
+from parsat.plot.sections import RunLike, Snapshot, open_run, spread_frames
 from parsat.plot.style import file_format, render, styled, with_palette
+from parsat.runtime.launcher import in_notebook
 
 
 @styled()
@@ -43,20 +47,24 @@ def movie(
     if frames < 2:
         raise InputError(f"frames is {frames}, but a movie needs at least 2.")
     run = open_run(run)
-    path = Path(run.folder) / "movie.gif" if output is None else expanded(output)
+    if isinstance(run, Snapshot):
+        raise InputError('A movie needs stored frames. Run with output="results" and every=..., then give that folder.')
+    path = Path(run.folder) if output is None else expanded(output)
+    path = path / "movie.gif" if path.is_dir() else path
     write = {"gif": _write_gif, "mp4": _write_mp4}[file_format(path, ("gif", "mp4"))]
     state, indices = StateFigure(run, through), spread_frames(run, frames)
     if zoom:
         state.zoom(indices)
     with replacing(path) as partial:
         write(_images(state, indices, rescale), partial, fps)
-    return path
+    return Picture(path)
 
 
 def _images(state: StateFigure, indices: list[int], rescale: bool) -> Iterator[Image.Image]:
     peaks = None if rescale else np.max([section.peaks for k in indices for section in state.read(k)], axis=0)
     state.figure.set_dpi(min(max(1280 // state.figure.get_figwidth(), 100), 160))  # About a slide's width, at most.
-    for index in tqdm(indices, unit="frame", leave=False, disable=None):
+    place: dict[str, Any] = {"file": sys.stdout} if in_notebook() else {"disable": None}
+    for index in tqdm(indices, unit="frame", leave=False, **place):
         state.show(index, peaks)
         yield render(state.figure)
         state.figure.set_layout_engine("none")  # Laid out once, so that the panels keep still.

@@ -4,17 +4,22 @@ import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from tempfile import mkdtemp
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from parsat.errors import InputError
+from parsat.paths import expanded, names_a_file
 from parsat.plot.charts import Chart, curves
+from parsat.plot.pictures import Pictures
 from parsat.plot.sections import (
     RunLike,
     Section,
+    Snapshot,
     cuts,
+    drawn_once,
     frame_times,
     nearest_frame,
     occupied_window,
@@ -51,23 +56,41 @@ def plot(
 
     The state is the last frame, or the one nearest to `time`. A 3D run is sliced through the point `through`, by
     default the middle of its box. `zoom` shows only the part of the box that holds the mass. `format` is "png", "pdf"
-    or "svg". Returns the files written.
+    or "svg". Returns the files written. An `output` such as "state.pdf" is a file, which gets the state alone.
+
+    Of a simulation this draws the present state, by default into a temporary folder, and is then collective.
     """
     if format not in FORMATS:
         raise InputError(f"format is {format!r}, but must be one of {', '.join(FORMATS)}.")
     run = open_run(run)
-    folder = Path(run.folder if output is None else output)
+    return drawn_once([run], lambda: _pictures(run, output, time, through, zoom, format))
+
+
+def _pictures(
+    run: Run,
+    output: str | os.PathLike | None,
+    time: float | None,
+    through: Sequence[float] | None,
+    zoom: bool,
+    suffix: str,
+) -> list[Path]:
     index = nearest_frame(run, time)
     state = StateFigure(run, through)
     state.show(index)
     if zoom:
         state.zoom([index])
+    is_stored = not isinstance(run, Snapshot)
+    folder = expanded(output) if output is not None else run.folder if is_stored else Path(mkdtemp(prefix="parsat-"))
+    if output is not None and names_a_file(folder):
+        return Pictures([save(state.figure, folder)])
     name = "state" if time is None else f"state-t{frame_times(run)[index]:g}"
-    paths = [save(state.figure, folder / f"{name}.{format}")]
+    paths = Pictures([save(state.figure, folder / f"{name}.{suffix}")])
     if len(frame_times(run)) > 1:
         evolution = _space_time(run, zoom) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0], zoom)
-        paths.append(save(evolution, folder / f"evolution.{format}"))
-    return [*paths, curves(folder / f"diagnostics.{format}", *_diagnostics(run), columns=2)]
+        paths.append(save(evolution, folder / f"evolution.{suffix}"))
+    if is_stored:
+        paths.append(curves(folder / f"diagnostics.{suffix}", *_diagnostics(run), columns=2))
+    return paths
 
 
 @styled()
@@ -83,12 +106,12 @@ def panels(
     `frames` maps each title to a run, for its last frame, or to `(run, time)`. Each panel has its own scale.
     `zoom` shows only the part of the box that holds the mass, and the same part in all panels with that box.
     """
-    titled = []
+    titled, runs = [], []
     for title, choice in frames.items():
         source, time = choice if isinstance(choice, tuple) else (choice, None)
-        run = open_run(source)
+        runs.append(run := open_run(source))
         titled.append((title, read_section(run, nearest_frame(run, time), cuts(run)[0])))
-    return save(_side_by_side(titled, columns, zoom), path)
+    return drawn_once(runs, lambda: save(_side_by_side(titled, columns, zoom), path))
 
 
 class StateFigure:

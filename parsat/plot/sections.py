@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 
@@ -12,7 +13,11 @@ from parsat.errors import InputError
 from parsat.plot.style import symbol
 from parsat.storage.reader import Run, load
 
-RunLike = Run | str | os.PathLike
+if TYPE_CHECKING:
+    from parsat.simulation import Simulation
+
+RunLike: TypeAlias = Union[Run, "Simulation", str, os.PathLike]
+Drawn = TypeVar("Drawn")
 
 _VISIBLE = 0.005  # The share of the peak below which a density cannot be told from vacuum.
 _MOST_SAMPLES = {1: 8192, 2: 1024}  # Along one side of a line and of a plane.
@@ -61,9 +66,51 @@ def occupied_window(sections: Iterable[Section]) -> list[tuple[float, float]]:
     return [(float(first), float(last)) for first, last in box]
 
 
+class Snapshot(Run):
+    """A simulation's present state, as a run of one frame that is held whole in memory. Making one is collective."""
+
+    def __init__(self, simulation: "Simulation") -> None:
+        grid, inside = simulation.grid, simulation.evolution.inside
+        self.comm, self.folder, self.checkpoint = grid.comm, Path("the simulation"), None
+        self.species, self.bound, self.shape = simulation.model.species, float(simulation.model.bound), grid.shape
+        self.coordinates = {axis.name: axis.centres for axis in grid.axes}
+        self.bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
+        self.times = np.array([simulation.time])
+        self._state_by_name = dict(zip(self.species, simulation.gather(), strict=True))
+        mask: Any = None if inside is None else np.empty(grid.shape, bool)
+        for box, part in () if inside is None else grid.comm.allgather((grid.box, inside)):
+            mask[box] = part
+        self.mask = mask
+
+    def __len__(self) -> int:
+        return 1
+
+    def frame(self, index: int) -> Any:
+        return self._state_by_name
+
+
+def drawn_once(runs: Sequence[Run], draw: Callable[[], Drawn]) -> Drawn:
+    """Return `draw()`. Where a simulation is among the runs, all its ranks are here, and only the first draws."""
+    comm = next((run.comm for run in runs if isinstance(run, Snapshot) and run.comm.size > 1), None)
+    if comm is None:
+        return draw()
+    from parsat.runtime.parallel import collectively
+
+    with collectively(comm):
+        drawn = draw() if comm.rank == 0 else None
+    return comm.bcast(drawn)
+
+
 def open_run(run: RunLike) -> Run:
     """Return the run, loading it if a folder was given."""
-    run = run if isinstance(run, Run) else load(run)
+    if isinstance(run, str | os.PathLike):
+        run = load(run)
+    elif not isinstance(run, Run):
+        if not hasattr(run, "gather"):
+            raise InputError(
+                f"Give a run, its folder or a simulation, not {type(run).__name__}. One frame is chosen by its time."
+            )
+        run = Snapshot(run)
     if len(run) == 0:
         raise InputError(f'The run in "{run.folder}" has no frame yet. Try again once it has stored one.')
     return run
@@ -79,7 +126,7 @@ def nearest_frame(run: Run, time: float | None) -> int:
     times = frame_times(run)
     if time is None:
         return len(times) - 1
-    first, last = times[0], times[-1]
+    first, last = times.min(), times.max()
     slack = 1e-5 * max(abs(first), abs(last))  # Times are printed, and so typed, to six digits.
     if not first - slack <= time <= last + slack:
         raise InputError(

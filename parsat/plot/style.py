@@ -19,6 +19,7 @@ from PIL import Image
 
 from parsat.errors import InputError
 from parsat.paths import expanded, replacing
+from parsat.plot.pictures import Picture
 
 FORMATS = ("png", "pdf", "svg")
 
@@ -127,7 +128,7 @@ def save(figure: Figure, path: str | os.PathLike, few_colours: bool = False) -> 
             (with_palette(image) if few_colours else image).save(partial, dpi=(figure.dpi, figure.dpi))
         else:
             figure.savefig(partial, bbox_inches="tight")
-    return path
+    return Picture(path)
 
 
 def _inked_box(image: Image.Image, margin: int = 8) -> tuple[int, int, int, int]:

@@ -53,6 +53,11 @@ def split_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     return own, petsc
 
 
+def in_notebook() -> bool:
+    """Return whether what is printed goes to a cell of a notebook."""
+    return isinstance(sys.stdout, getattr(sys.modules.get("ipykernel.iostream"), "OutStream", ()))
+
+
 def petsc_options() -> list[str]:
     """Return PETSc's options on this command line, or none where it belongs to a test runner or a notebook."""
     hosted = any(name in sys.modules for name in ("_pytest", "ipykernel"))

@@ -1,16 +1,19 @@
 """Read a run's folder, whether the run has finished, is going on or was killed. Needs neither MPI nor PETSc."""
 
+import copy
 import json
 import math
+import numbers
 import operator
 import os
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self, overload
 
 import h5py
 import numpy as np
@@ -42,6 +45,12 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             yield file
         except (OSError, KeyError, json.JSONDecodeError) as error:
             raise _unreadable(path, error) from None
+
+
+def _refuse_times(*indices: Any) -> None:
+    for index in indices:
+        if isinstance(index, numbers.Real) and not isinstance(index, numbers.Integral):
+            raise InputError(f"Frames are counted 0, 1, 2 and so on. For the one at a time, write run.at({index}).")
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:
@@ -204,12 +213,41 @@ class Run:
         """Return a frame by its place in `times`; -1 is the last."""
         if isinstance(index, str):
             raise TypeError(f'A run is indexed by frame, and a frame by species. Write run[-1]["{index}"].')
+        _refuse_times(index)
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f'There is no frame {index}: the run in "{self.folder}" has {len(self)} frames.')
         return self._state(float(self.times[index]), layout.frame_name(self._numbers[index]))
 
-    def __getitem__(self, index: int) -> Frame:
+    def at(self, time: float) -> Frame:
+        """Return the frame nearest to a time. Warn if the run ends well before that time, or starts well after."""
+        if not (isinstance(time, numbers.Real) and math.isfinite(time)):
+            raise InputError(f"The time {time!r} must be a finite number.")
+        if not len(self):
+            raise InputError(f'The run in "{self.folder}" has no frame yet. Try again once it has stored one.')
+        index = int(np.abs(self.times - time).argmin())
+        widest = np.abs(np.diff(self.times)).max(initial=1e-5 * abs(time))
+        if abs(self.times[index] - time) > widest / 2 and not self.times.min() < time < self.times.max():
+            message = f'The run in "{self.folder}" has no frame near t = {time:g}. This is t = {self.times[index]:g}.'
+            warnings.warn(message, stacklevel=2)
         return self.frame(index)
+
+    @overload
+    def __getitem__(self, index: int) -> Frame: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+
+    def __getitem__(self, index: int | slice) -> Frame | Self:
+        """Return a frame, or a run of some frames with the diagnostics of their span."""
+        if not isinstance(index, slice):
+            return self.frame(index)
+        _refuse_times(index.start, index.stop, index.step)
+        part = copy.copy(self)
+        part._numbers, part.times, part.checkpoint = self._numbers[index], self.times[index], None
+        time = self.diagnostics["time"]
+        spanned = (part.times.min(initial=np.inf) <= time) & (time <= part.times.max(initial=-np.inf))
+        part.diagnostics = {name: rows[spanned] for name, rows in self.diagnostics.items()}
+        return part
 
     def __iter__(self) -> Iterator[Frame]:
         return map(self.frame, range(len(self)))

@@ -16,6 +16,7 @@ import parsat
 from parsat.case import Case, read_case
 from parsat.errors import InputError, ParsatError, Stopped
 from parsat.formula.names import shown
+from parsat.paths import names_a_file
 
 LOG = "log.txt"
 MOST_RUNS = 100_000
@@ -53,6 +54,8 @@ class Sweep:
         plan = self.example.plan()
         assert plan.output
         self.folder = plan.output if "run.output" in changes else Path(f"{plan.output}-sweep")
+        if names_a_file(self.folder):
+            raise InputError(f'--output "{self.folder}" must name a folder, for the runs, their table and their sheet.')
         self.overwrite, self._deadline = plan.overwrite, time.time() + (plan.wall_time or math.inf)
 
     def __len__(self) -> int:

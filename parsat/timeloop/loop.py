@@ -1,6 +1,7 @@
 """Step, measure, store and stop: the loop behind `Simulation.run` and `Simulation.steady_state`."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -8,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from parsat import traps
-from parsat.errors import Collapse, ParsatError, SolverError, Stopped
-from parsat.runtime import signals
+from parsat.errors import Collapse, Interrupted, ParsatError, SolverError, Stopped
+from parsat.runtime import launcher, signals
 from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
@@ -162,7 +163,9 @@ class Loop:
         )
         self._close(f"Stopped by {cause} at t = {self._evolution.time:g}. {sequel}")
         if cause is Cause.SIGINT and stopping.is_interactive():
-            raise KeyboardInterrupt  # An exit would take the session with it.
+            raise Interrupted(f"The simulation is at t = {self._evolution.time:g}, and can go on from there.")
+        if launcher.in_notebook():  # IPython takes any SystemExit for a wish to leave, and says how.
+            warnings.filterwarnings("ignore", "To exit: use")
         raise Stopped
 
     def _fail(self, error: ParsatError) -> NoReturn:

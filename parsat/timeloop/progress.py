@@ -29,6 +29,8 @@ def on_terminal() -> bool:
     """Return whether a person sees the output. A launcher stands between the two, so then look at its own output."""
     if choice := os.environ.get("PARSAT_PROGRESS"):
         return choice == "bar"
+    if launcher.in_notebook():
+        return True
     with suppress(OSError, AttributeError, ValueError):
         if launcher.alone():
             return sys.stdout.isatty()

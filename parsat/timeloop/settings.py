@@ -13,7 +13,7 @@ import numpy as np
 
 from parsat.errors import InputError
 from parsat.formula.names import shown
-from parsat.paths import expanded
+from parsat.paths import expanded, names_a_file
 from parsat.timeloop.schedule import Every, frame_times, step_count
 
 CHECKPOINT_EVERY = 600  # Seconds.
@@ -107,6 +107,11 @@ class Settings:
     def warnings(self) -> list[str]:
         """What can be meant, but is more likely a slip."""
         found, span = [], self.until - self.start
+        if self.output and names_a_file(self.output):
+            found.append(
+                f'The output "{self.output}" will be a folder of frames, whatever its name. '
+                "`parsat export`, `plot` and `movie` make files from it."
+            )
         if self.dt is not None and (steps := step_count(self.start, self.until, self.dt)) > _MANY_STEPS:
             found.append(
                 f"dt = {self.dt:g} takes {steps:,} steps to reach t = {self.until:g}. "

@@ -128,6 +128,27 @@ def test_the_dress_does_not_change_the_case(read, name):
         ("cells = 16", "", "[grid] needs cells"),
         ("until = 0.125", "", "[run] needs until"),
         ("[model]", "```toml\n[model]", "backticks"),
+        ("mu = 0.1", "mu = 0.1 % diffusion", "MATLAB's % is not needed. A comment starts with #"),
+        ("[model]", "% My model, 0.1;\n[model]", "MATLAB's % is not needed"),
+        ('"1 - sigma"', '"1 - sigma" // full at 1', "A comment starts with #, not //"),
+        ("mu = 0.1", "mu = 10%", "as a fraction"),
+        ("mu = 0.1", "mu = 0.1;", "MATLAB's semicolon"),
+        ("[-1, 1]", "[-1, 1];  # box", "MATLAB's semicolon"),
+        ("eta = 0.25", "eta = exp(-x.^2)", 'eta = "exp(-x^2)"'),
+        ("eta = 0.25", 'eta = "exp(-x.^2)"', "MATLAB's dot"),
+        ("mu = 0.1", "mu: 0.1", "Write key = value"),
+        ("[model]", "import parsat\n[model]", "This is Python"),
+        ('"1 - sigma"', '"1 - \\sigma"', "LaTeX"),
+        ('"x**2"', '"\\frac{x}{2}"', "LaTeX"),
+        ("eta = 0.25", 'eta = "data\\day1.csv"', "Write paths with /"),
+        ("# Zellen", "{\\rtf1\\ansi Zellen", "rich text"),
+        ("# Zellen", "<!DOCTYPE html>", "web page"),
+        ("cells = 16", "cells = 16\nperiodic = True", 'periodic = "xy"'),
+        ("cells = 16", "cells = 16\nperiodic = true", 'periodic = "x"'),
+        ("cells = 16", "cells = 16\nperiodic = 'no'", "leave periodic out"),
+        ("cells = 16", "dx = 0.1", "as in cells = 128"),
+        ("cells = 16", "Nx = 16", "as in cells = 128"),
+        ("until = 0.125", "t_end = 1", "The final time is until"),
     ],
 )
 def test_a_slip_gets_one_line_with_the_place_and_the_fix(read, old, new, message):
@@ -177,6 +198,9 @@ def test_overrides_reach_parameters_keys_and_species(read):
         ("grid.cels=8", "Did you mean 'cells'"),
         ("parameters.nu=1", "no parameter of the file"),
         ("mu=0,5", "Decimals take a point"),
+        ("mu=0.1,0.2", "`parsat sweep` with --vary 'mu=0.1,0.2'"),
+        ("entropy=rho^2,max(rho, 1)", "parsat sweep"),
+        ("dx=0.1", "as in cells = 128"),
         ("order=2", "Write simulation.order or model.parameters.order"),
         ("cells.x=8", "not a table"),
         ("x=[0, pi]", "not a TOML list"),
@@ -202,7 +226,7 @@ def test_stored_data_are_found_beside_the_case_file(read):
         start("from=premier essai", "frame=3")
 
 
-EXAMPLES = sorted(path.read_text() for path in files("parsat").joinpath("examples").iterdir())
+EXAMPLES = sorted(path.read_text() for path in files("parsat").joinpath("examples").glob("*.toml"))
 SCRAPS = st.sampled_from([*"[]{}\"'=.,#\n\\-0 ρ−“", "[[", "1e400", "true", "inf", '"""', "[initial]", "1979-05-27"])
 VALUES = st.recursive(
     st.sampled_from(

@@ -193,3 +193,19 @@ def test_a_first_guess_at_reading_a_species_is_shown_the_way(tmp_path):
     with pytest.raises(TypeError, match=r'run\[-1\]\["rho"\]'):
         run["rho"]
     assert "add [...]" in repr(run[-1]["rho"])
+
+
+def test_a_frame_is_found_by_its_time_and_a_slice_is_a_run(tmp_path):
+    Relaxation().run(1, dt=0.05, every=[0.5, 0.1, 0.2], output=tmp_path)
+    run = parsat.load(tmp_path)
+    assert [run.at(time).time for time in (-0.01, 0.16, 0.7, 0.8, 1)] == [0, 0.2, 0.5, 1, 1]
+    with pytest.warns(UserWarning, match="no frame near t = 9"):
+        assert run.at(9).time == 1
+    part = run[1:4:2]
+    assert (len(part), part.times.tolist(), part.diagnostics["time"][[0, -1]].tolist()) == (2, [0.1, 0.5], [0.1, 0.5])
+    np.testing.assert_array_equal(part[::-1][0], run[3])
+    np.testing.assert_array_equal(part.to_xarray()["a"], run.to_xarray()["a"][1:4:2])
+    assert (len(run), len(run[9:]), len(run.diagnostics["time"])) == (5, 0, 21)
+    for key in (0.2, np.float64(1), slice(0.1, 0.5)):
+        with pytest.raises(parsat.InputError, match=r"run\.at\("):
+            run[key]
