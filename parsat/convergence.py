@@ -37,7 +37,7 @@ class Convergence:
         """
         grid, evolution = simulation.grid, simulation.evolution
         entries = simulation.model.per_species(self._exact, "exact", time=True, arrays=True)
-        exact = evolution.terms.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
+        exact = evolution.equation.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
         error = np.abs(evolution.density().reshape(exact.shape) - exact)
         row = {
             "L1": grid.comm.allreduce(float(error.sum())) * grid.cell_volume,

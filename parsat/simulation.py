@@ -1,7 +1,7 @@
 """A model, a grid and a state, and the ways to move that state on."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from parsat.mesh.grid import Grid
 from parsat.model.entries import description
 from parsat.model.model import Model
 from parsat.stepping.evolution import Evolution
-from parsat.stepping.schemes import ORDERS
+from parsat.stepping.steppers import STEPPERS, Implicit
+from parsat.system.equation import Equation
 from parsat.system.initial import initial_density
-from parsat.system.terms import Terms
+from parsat.terms.problem import Problem
 from parsat.timeloop.runnable import Runnable
 
 _SAMPLINGS = ("centre", "average")
@@ -30,11 +31,12 @@ class Simulation(Runnable):
         model: The equation.
         grid: The domain.
         initial: The densities, per species: formulas, NumPy functions, arrays, .npy files or a stored frame.
-        scheme: "implicit", "implicit-published", "split", "semi-implicit" or "explicit".
+        scheme: "implicit", "implicit-published", "split", "sweeping", "semi-implicit" or "explicit".
         order: 1 or 2, in space. The default is 1, but "semi-implicit" has only 2.
         sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
         walls: Open walls, such as {"x_min": {"density": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
         time: The time of the initial data.
+        time_order: 1 or 2, for the two implicit schemes. The default is 1 with a fixed dt, and 2 under error control.
     """
 
     def __init__(
@@ -47,32 +49,28 @@ class Simulation(Runnable):
         sampling: str = "centre",
         walls: Mapping[str, Mapping[str, Any]] | None = None,
         time: float = 0,
+        *,
+        time_order: int | None = None,
     ) -> None:
         if not (isinstance(model, Model) and isinstance(grid, Grid)):
             raise InputError(f"Simulation takes a Model and then a Grid, not {shown(model)} and {shown(grid)}.")
         self.model, self.grid = model, grid
-        self.scheme, self.order = _scheme(scheme, order, grid)
+        self.scheme, (self.order, steppers) = scheme, _scheme(scheme, order, time_order, grid)
         if sampling not in _SAMPLINGS:
             raise InputError(f"There is no sampling {shown(sampling)}. {suggestion(sampling, _SAMPLINGS)}")
         start = parse_number(time, "time")
-        footprint.check(model, grid, self.order, explicit=scheme == "explicit")
+        footprint.check(model, grid, self.order, explicit=not steppers[0].solves)
         PETSc.garbage_cleanup(grid.comm)  # In parallel, this alone frees what earlier simulations held.
-        terms = Terms(
-            model,
-            grid,
-            order=self.order,
-            average=sampling == "average",
-            published=scheme == "implicit-published",
-            walls=walls,
-        )
+        problem = Problem(model, grid, sampling == "average", walls)
+        equation = Equation(problem, self.order, steppers[0].published)
         self._settings = {
             "scheme": scheme,
             "order": self.order,
             "sampling": sampling,
             "walls": description(walls or None),
             "time": start,
-        }
-        self.evolution = Evolution(terms, scheme, initial_density(terms, initial, start), start)
+        } | ({} if time_order is None else {"time_order": steppers[0].time_order(self.order)})
+        self.evolution = Evolution(equation, steppers[0], steppers[-1], initial_density(problem, initial, start), start)
 
     def __repr__(self) -> str:
         species = ", ".join(self.model.species)
@@ -120,19 +118,28 @@ class Simulation(Runnable):
         return whole
 
 
-def _scheme(scheme: Any, order: Any, grid: Grid) -> tuple[str, int]:
-    if not isinstance(scheme, str) or scheme not in ORDERS:
-        raise InputError(f"There is no scheme {shown(scheme)}. {suggestion(scheme, ORDERS)}")
-    chosen = ORDERS[scheme][0] if order is None else parse_number(order, "order")
-    if chosen not in ORDERS[scheme]:
-        raise InputError(
-            f"order = {shown(order)} is not one that the {scheme} scheme has. Use "
-            f"{' or '.join(map(str, ORDERS[scheme]))}."
-        )
+def _scheme(scheme: Any, order: Any, time_order: Any, grid: Grid) -> tuple[int, list[Implicit]]:
+    """Return the order in space, and the steppers that may be used."""
+    steppers = [stepper for stepper in STEPPERS if isinstance(scheme, str) and stepper.name == scheme]
+    if not steppers:
+        names = dict.fromkeys(stepper.name for stepper in STEPPERS)
+        raise InputError(f"There is no scheme {shown(scheme)}. {suggestion(scheme, names)}")
+    chosen = steppers[0].orders[0] if order is None else _one_of(order, "order", steppers[0].orders, scheme)
+    if time_order is not None:
+        orders = [stepper.time_order(chosen) for stepper in steppers]
+        steppers = [steppers[orders.index(_one_of(time_order, "time_order", orders, scheme))]]
     for axis, ranks in zip(grid.axes, grid.processes, strict=True):
         if axis.cells < chosen * ranks and (ranks > 1 or axis.periodic):
             raise InputError(
                 f"Second order needs 2 cells along {axis.name} on each rank, but there are {axis.cells} for {ranks}. "
                 "Use more cells or fewer ranks."
             )
-    return scheme, int(chosen)
+    return chosen, steppers
+
+
+def _one_of(given: Any, what: str, orders: Sequence[int], scheme: str) -> int:
+    if (order := parse_number(given, what)) not in orders:
+        raise InputError(
+            f"{what} = {shown(given)} is not one that the {scheme} scheme has. Use {' or '.join(map(str, orders))}."
+        )
+    return int(order)

@@ -34,6 +34,7 @@ def warnings(simulation: "Runnable", grid: Grid) -> list[str]:
             for trap in (unresolved, cut_by_the_period, written_for_distance)
         ),
         list(_empty(model, evolution.row["mass"], simulation.describe()["simulation"].get("walls") or {})),
+        evolution.first_notices,
     ]
     return [texts[0] for texts in kinds if texts]
 

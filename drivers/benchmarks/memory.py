@@ -29,7 +29,7 @@ def peak(cells: int, multigrid: bool) -> None:
         f"an idle rank, after a step on 32^2: {WORLD.allreduce(private, max):.0f} MB private, {idle:.0f} MB resident",
     )
     simulation = problems.adhesion(cells, initial=problems.FULL_BOX)
-    experience = simulation.evolution._work._experience
+    experience = simulation.evolution.experience
     if multigrid:
         experience.method, experience.choose = "multigrid", lambda _: "multigrid"
     simulation.run(4 * 0.25 / cells, dt=0.25 / cells, quiet=True)  # Enough steps to fill the history of first guesses.

@@ -58,7 +58,7 @@ if __name__ == "__main__":
     before = tally(simulation)
     seconds = problems.cpu_seconds(lambda: simulation.run((2 + options.steps) * dt, dt, quiet=True))
     counts = exchange.largest(WORLD, tally(simulation) - before) / options.steps
-    window = math.prod(part.stop - part.start for part in simulation.evolution._work.system.blocks.whole)
+    window = math.prod(part.stop - part.start for part in simulation.evolution.window.box)
     say(
         WORLD,
         "{} ranks, {} cells in the window, energy {:.10f}. Per step: {:.1f} Newton, {:.1f} Krylov, "

@@ -1,18 +1,17 @@
-"""The compiled loops over a rank's own cells. `cells` says where each lies in a ghosted field."""
+"""The compiled loops over a rank's own cells. `cells` says where each lies in a ghosted field.
 
-import math
+A tuple's length is known to the compiler, so a tuple with an item for each column unrolls the loops over them.
+"""
 
 import numpy as np
 
 from parsat.runtime.compiled import kernel, scratch
 
 Array = np.ndarray
-_RUN = 128  # Sums are taken in runs of this length. One long sum would lose more than the mass may drift.
 
 
 @kernel
 def gather(ghosted: Array, cells: Array, out: Array) -> Array:
-    """Copy (species, ghosted cell) to (cell, species)."""
     for p in range(len(ghosted)):
         row = ghosted[p]
         for c in range(len(cells)):
@@ -20,67 +19,87 @@ def gather(ghosted: Array, cells: Array, out: Array) -> Array:
     return out
 
 
-def sums(density: Array, bound: float = math.inf) -> Array:
-    """Return each species' sum, and that sum weighted by the part of `bound` that is still free."""
-    species = density.shape[1]
-    return _sums((0,) * species, density.ravel(), 1 / bound, np.zeros((2, species)))
-
-
 @kernel
-def _sums(species: tuple, density: Array, reciprocal: float, out: Array) -> Array:
-    size, at = len(species), np.uint64
-    plain, weighted, lost = scratch(species), scratch(species), scratch(species)
-    for p in range(size):
-        lost[p] = 0.0
-    for start in range(0, len(density) // size, _RUN):
-        for p in range(size):
-            plain[p], weighted[p] = -lost[p], 0.0
-        for c in range(start, min(start + _RUN, len(density) // size)):
-            room = 1.0
-            for p in range(size):
-                room -= reciprocal * density[at(c * size + p)]
-            for p in range(size):
-                plain[p] += density[at(c * size + p)]
-                weighted[p] += density[at(c * size + p)] * max(room, 0.0)
-        for p in range(size):
-            before = out[0, p]
-            out[0, p] += plain[p]
-            out[1, p] += weighted[p]
-            lost[p] = (out[0, p] - before) - plain[p]  # Kahan's compensation.
+def transpose(by_cell: Array, out: Array) -> Array:
+    for p in range(by_cell.shape[1]):
+        for i in range(len(by_cell)):
+            out[p, i] = by_cell[i, p]
     return out
 
 
 @kernel
-def extremes(density: Array, active: Array, out: Array) -> Array:
-    """Set `out` to minus the least density, the largest total, and each species' largest value."""
-    least, most = np.inf, 0.0
-    for c in range(len(density)):
-        if active[c]:
+def add_transposed(by_cell: Array, factor: float, out: Array) -> None:
+    for p in range(by_cell.shape[1]):
+        for i in range(len(by_cell)):
+            out[p, i] += factor * by_cell[i, p]
+
+
+@kernel
+def add_at(values: Array, factor: float, places: Array, ghosted: Array, tally: Array, sizes: Array) -> None:
+    """Add factor * values[column, k] at places[k]. Add their sum to `tally`, and that of their sizes to `sizes`."""
+    for p in range(len(values)):
+        net = gross = lost = 0.0
+        for k in range(len(places)):
+            value = factor * values[p, k]
+            ghosted[p, places[k]] += value
+            gross += abs(value)
+            before, net = net, net + (value - lost)
+            lost = (net - before) - (value - lost)  # Kahan's compensation.
+        tally[p] += net
+        sizes[p] += gross
+
+
+@kernel
+def sums(columns: tuple, flat: Array, runs: Array, out: Array) -> Array:
+    """Add each column's sums to out[0, compartment]. out[1] holds Kahan's compensation."""
+    size, at, part = len(columns), np.uint64, scratch(columns)
+    for run in range(len(runs)):
+        label = runs[run, 2]
+        for p in range(size):
+            part[p] = -out[1, label, p]
+        for c in range(runs[run, 0], runs[run, 1]):
+            for p in range(size):
+                part[p] += flat[at(c * size + p)]
+        for p in range(size):
+            before = out[0, label, p]
+            out[0, label, p] += part[p]
+            out[1, label, p] = (out[0, label, p] - before) - part[p]
+    return out
+
+
+@kernel
+def products(first: Array, second: Array, runs: Array) -> tuple[float, float]:
+    """Return the sum of first * second over the columns of `second`, and that of the products' sizes."""
+    result = size = lost = 0.0
+    for run in range(len(runs)):
+        part = -lost
+        for p in range(second.shape[1]):
+            for c in range(runs[run, 0], runs[run, 1]):
+                product = first[np.uint64(c), p] * second[np.uint64(c), p]
+                part += product
+                size += abs(product)
+        before, result = result, result + part
+        lost = (result - before) - part
+    return result, size
+
+
+@kernel
+def extremes(species: tuple, u: Array, runs: Array, out: Array) -> Array:
+    """Set `out` to minus the least density, the largest total, and each column's largest size."""
+    least, most, peaks = np.inf, 0.0, scratch(species)
+    for p in range(len(species)):
+        peaks[p] = 0.0
+    for run in range(len(runs)):
+        for c in range(runs[run, 0], runs[run, 1]):
             sigma = 0.0
-            for p in range(density.shape[1]):
-                sigma += density[c, p]
-                least = min(least, density[c, p])
-                out[2 + p] = max(out[2 + p], density[c, p])
+            for p in range(len(species)):
+                value = u[np.uint64(c), p]
+                sigma += value
+                least, peaks[p] = min(least, value), max(peaks[p], value)
             most = max(most, sigma)
+            for p in range(len(species), u.shape[1]):
+                out[2 + p] = max(out[2 + p], abs(u[c, p]))
+    for p in range(len(species)):
+        out[2 + p] = peaks[p]
     out[0], out[1] = -least, most
     return out
-
-
-@kernel
-def energy(
-    density: Array, entropy: Array, xi: Array, potential: Array, convolved: Array, cells: Array, active: Array
-) -> tuple[float, float]:
-    """Return the sum of H + rho (V + W * rho / 2), and of the sizes of its terms. An empty V or W * rho is 0."""
-    result = size = lost = 0.0
-    for c in range(len(cells)):
-        if active[c]:
-            term = entropy[cells[c]]
-            size += abs(term)
-            for p in range(density.shape[1]):
-                field = (potential[c, p] if len(potential) else 0.0) + (convolved[c, p] / 2 if len(convolved) else 0.0)
-                term += density[c, p] * field
-                size += density[c, p] * (abs(field) + abs(xi[p, cells[c]]))
-            term -= lost
-            before, result = result, result + term
-            lost = (result - before) - term
-    return result, size

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parsat.mesh.blocks import Blocks, Box, shape_of
-from parsat.runtime.compiled import kernel
 from parsat.runtime.parallel import MPI, PETSc
 
 
@@ -27,11 +26,11 @@ def largest(comm: Any, values: ArrayLike) -> np.ndarray:
 
 
 class Ghosts:
-    """The DMDA of a set of blocks, with `species` values in each cell."""
+    """The DMDA of a set of blocks, with `columns` values in each cell."""
 
-    def __init__(self, comm: Any, blocks: Blocks, species: int) -> None:
+    def __init__(self, comm: Any, blocks: Blocks, columns: int) -> None:
         self.dmda = PETSc.DMDA().create(
-            dof=species,
+            dof=columns,
             sizes=shape_of(blocks.whole)[::-1],
             proc_sizes=blocks.processes[::-1],
             ownership_ranges=[shape_of(tuple(parts)) for parts in reversed(blocks.cuts)],
@@ -41,32 +40,21 @@ class Ghosts:
             comm=comm,
         )
         self._local = self.dmda.createLocalVec()
-        self._ghosted = self._local.getArray().reshape(-1, species)
-        size = (
-            blocks.count * species
-        )  # This vector only lends its layout to a field, so it needs no storage of its own.
-        self._owned = PETSc.Vec().createWithArray(self._ghosted.ravel()[:size], (size, PETSc.DECIDE), species, comm)
-        self.shape = self._ghosted.shape[::-1]
+        self._ghosted = self._local.getArray().reshape(-1, columns)
+        size = blocks.count * columns
+        # This vector only lends its layout to a field, so it needs no storage of its own.
+        self._owned = PETSc.Vec().createWithArray(self._ghosted.ravel()[:size], (size, PETSc.DECIDE), columns, comm)
 
-    def spread(self, field: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Return a (cell, species) field as (species, ghosted cell), with 0 beyond the walls. Collective."""
-        out = np.empty(self.shape) if out is None else out
+    def exchange(self, field: np.ndarray) -> np.ndarray:
+        """Return a field as (ghosted cell, column), with 0 beyond the walls, in a buffer that is reused. Collective."""
         self._owned.placeArray(np.ascontiguousarray(field).reshape(-1))
         self.dmda.globalToLocal(self._owned, self._local)
         self._owned.resetArray()
-        _transpose(self._ghosted, out)
-        return out
+        return self._ghosted
 
     def destroy(self) -> None:
         for item in (self._owned, self._local, self.dmda):
             item.destroy()
-
-
-@kernel
-def _transpose(by_cell: np.ndarray, by_species: np.ndarray) -> None:
-    for p in range(by_species.shape[0]):
-        for i in range(by_species.shape[1]):
-            by_species[p, i] = by_cell[i, p]
 
 
 class Redistribution:

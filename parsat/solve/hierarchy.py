@@ -54,7 +54,7 @@ class Level:
         none = (np.zeros(len(columns) + 1, dtype=PETSc.IntType), columns[:0], np.ones(0))
         sizes = [(count * unknowns, PETSc.DECIDE) for count in (blocks.count, coarse.count)]
         self.interpolation = PETSc.Mat().createAIJWithArrays(
-            sizes, (own, none) if self.comm.size > 1 else own, comm=self.comm
+            sizes, (own, none) if self.comm.size > 1 else own, unknowns, comm=self.comm
         )
 
     def reset(self, diagonal: Array) -> None:

@@ -1,8 +1,7 @@
 """The Krylov solver of Newton's updates, and the choice of its preconditioner.
 
 ILU suits transport and short steps, multigrid suits diffusion, and a direct solve is the last resort. The choice
-follows the iteration counts, which are the same on every rank. Where blocks are thick, ILU is done by `Sweeps`: PETSc's
-solver then hands on the right-hand side untouched, since one written in Python crashes if it is alive at exit.
+follows the iteration counts, which are the same on every rank. Where blocks are thick, ILU is `FusedILU`.
 """
 
 import math
@@ -11,19 +10,21 @@ from typing import Any
 from parsat.mesh.blocks import shape_of
 from parsat.runtime.parallel import PETSc
 from parsat.runtime.timing import Clock
+from parsat.solve import options
+from parsat.solve.fused import FusedILU
 from parsat.solve.hierarchy import Level
-from parsat.solve.sweeps import Sweeps
 
 # The cost of a set-up and of an iteration, measured in iterations with ILU.
-_COSTS = {"sweeps": (0.5, 0.5), "ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
-_TYPICAL = {"sweeps": 1, "ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
+_COSTS = {"fused": (0.5, 0.5), "ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
+_TYPICAL = {"fused": 1, "ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
 _MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
+_SHORT_LINE = 2000  # Rows of a 1D problem up to which exact factors cost no more than calling PETSc does.
 _LARGE = 200_000  # Rows on a rank from which memory counts for more than the last bit of speed.
 _LARGEST_NODE = 5  # The most unknowns of one cell that PETSc relaxes together.
 _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
-_THICK = 24  # From this side on, sweeps are so much cheaper that overlap would not pay.
+_THICK = 24  # From this side on, the fused solver is so much cheaper that overlap would not pay.
 _WORTH_COMPILING = 2000  # Cells on a rank.
 
 
@@ -31,7 +32,7 @@ class Experience:
     """What each preconditioner has cost of late. It outlives the solver of any one window."""
 
     def __init__(self) -> None:
-        self.method = "sweeps"
+        self.method = "fused"
         self._costs = {name: self._cost(name, count) for name, count in _TYPICAL.items()}
 
     def note(self, iterations: float, failed: bool) -> None:
@@ -56,51 +57,56 @@ class Experience:
 
 
 class LinearSolver:
-    """Configures `ksp` for the matrix of `level`. All methods are collective."""
+    """Configures `ksp` for the matrix of `level`, whose grid is `dmda`. All methods are collective."""
 
-    def __init__(self, ksp: Any, level: Level, experience: Experience, clock: Clock) -> None:
-        self.ksp, self._level, self._experience, self._clock = ksp, level, experience, clock
-        options = PETSc.Options()
-        self._chosen_by_user, self._fixed_tolerance = options.hasName("pc_type"), options.hasName("ksp_rtol")
-        self._krylov = "bcgs" if _is_large(level) else "fbcgs"  # The flexible form is quicker, but takes more memory.
+    def __init__(self, ksp: Any, dmda: Any, level: Level, experience: Experience, clock: Clock) -> None:
+        self.ksp, self._dmda, self._level, self._experience, self._clock = ksp, dmda, level, experience, clock
+        self._given = options.given()
+        # The flexible form is quicker, but takes more memory.
+        self._krylov = self._given.get("ksp_type") or ("bcgs" if _is_large(level) else "fbcgs")
         # Every rank factorises the whole matrix, at a cost for each row that grows with the grid's cross-section.
         rows, section = level.matrix.mat.getSize()[0], math.prod(sorted(shape_of(level.blocks.whole))[:-1])
         self._surcharges = {"ilu": 0.0, "multigrid": 0.0}
         if rows * math.sqrt(section) <= _MOST_DIRECT:
             self._surcharges["direct"] = 0.3 * section * ksp.comm.size
+        if section == 1 and rows <= _SHORT_LINE:
+            self._surcharges = {"direct": 0.0}
         sides = [min(shape_of(tuple(parts))) for parts in level.blocks.cuts]
-        steered = any(name.startswith(("ksp_", "pc_", "sub_", "snes_type", "snes_mf")) for name in options.getAll())
-        self._can_sweep = min(sides) >= _THICK and math.prod(sides) >= _WORTH_COMPILING and not steered
-        self._sweeps: Sweeps | None = None
-        self.assembled = True  # Whether the matrix is the whole operator, which sweeps need.
-        self._method = ""
-        self._tolerance = 1e-3
-        ksp.setTolerances(rtol=self._tolerance, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
-        self.prepare()
+        self._can_fuse = min(sides) >= _THICK and math.prod(sides) >= _WORTH_COMPILING and not options.steered()
+        self._fused: FusedILU | None = None
+        self.method = ""
+        ksp.setType(self._krylov)
+        if "ksp_type" not in self._given:
+            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
+        ksp.setTolerances(rtol=1e-3, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
+        self.prepare(assembled=True)
 
-    def prepare(self) -> bool:
-        """Switch to the best method, and return whether it is another, for which the matrix must be filled."""
+    def prepare(self, assembled: bool) -> bool:
+        """Switch to the best method, and return whether it is another, for which the matrix must be filled.
+
+        `assembled` says that the matrix is the whole operator, which the fused solver needs.
+        """
         choices = dict(self._surcharges)
-        if self._can_sweep and self.assembled:
-            choices["sweeps"] = choices.pop("ilu")
-        method = "ilu" if self._chosen_by_user else self._experience.choose(choices)
-        if method == self._method:
+        if self._can_fuse and assembled and "ilu" in choices:
+            choices["fused"] = choices.pop("ilu")
+        chosen = self._given.get("pc_type")
+        method = self._experience.choose(choices) if chosen is None else "multigrid" if chosen == "mg" else "given"
+        if method == self.method:
             return False
-        if "sweeps" in (method, self._method) or not self._method:
-            self.destroy()
-            self.ksp.setType("preonly" if method == "sweeps" else self._krylov)
-            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
-        self._method, pc = method, PETSc.PC().create(self.ksp.comm)
+        self.destroy()
+        self.method, pc = method, PETSc.PC().create(self.ksp.comm)
         pc.setOperators(self._level.matrix.mat)
         self.ksp.setPC(pc)
         self._level.drop_coarser()
-        if method == "sweeps":
+        if method == "fused":
             pc.setType("none")
-            self._sweeps = Sweeps(self._level.comm, self._level.matrix)
+            self._fused = FusedILU(self._level.comm, self._level.matrix)
         elif method == "multigrid":
             self._multigrid(pc)
         elif method == "direct":
             _direct(pc)
+        elif method == "given":
+            pc.setDM(self._dmda)
         else:
             _relax(pc, self._level, lean=_is_large(self._level))
         pc.setFromOptions()  # Last, so that the command line wins.
@@ -108,32 +114,36 @@ class LinearSolver:
         return True
 
     def aim(self, reduction: float) -> None:
-        if not self._fixed_tolerance:
-            self._tolerance = reduction
+        if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=reduction)
 
-    def complete(self, update: Any) -> bool:
-        """Finish the solve that `ksp` has made into `update`, take note of it, and return whether it converged."""
-        if self._sweeps:
-            iterations, solved = self._sweeps.solve(update, self._tolerance, _MOST_ITERATIONS)
-        else:
-            iterations, solved = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() >= 0
+    def attach(self, on: bool) -> None:
+        """Make the KSP the fused solver for a while. One that is still written in Python at exit crashes."""
+        if self._fused and on != (self.ksp.getType() == "python"):
+            self.ksp.setType("python" if on else self._krylov)
+            if on:
+                self.ksp.setPythonContext(self._fused)
+
+    def review(self) -> bool:
+        """Take note of the solve that `ksp` has just made, and return whether it converged."""
+        iterations, solved = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() >= 0
         self._clock.counts["krylov"] += iterations
-        digits = -math.log10(self._tolerance)
-        if self._method == self._experience.method and (digits >= 2 or not solved):
-            self._experience.note(iterations * _DIGITS / digits, not solved)
+        digits = -math.log10(max(self.ksp.getTolerances()[0], 1e-16))
+        if self.method == self._experience.method and (digits >= 1 or not solved):
+            self._experience.note(iterations * _DIGITS / max(digits, 1), not solved)
         return solved
 
     def destroy(self) -> None:
-        if self._sweeps:
-            self._sweeps.destroy()
-            self._sweeps = None
+        if self._fused:
+            self.attach(False)
+            self._fused.free()
+            self._fused = None
 
     def _multigrid(self, pc: Any) -> None:
         """Each level starts from the solution of the one below, and takes one sweep."""
         self._level.coarsen()
         levels = self._level.chain()
-        if len(levels) == 1:
+        if len(levels) == 1 and "pc_type" not in self._given:
             return _direct(pc)
         pc.setType("mg")
         pc.setMGLevels(len(levels))

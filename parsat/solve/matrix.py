@@ -33,7 +33,8 @@ class StencilMatrix:
             for rows, part in zip(self._rows, (slice(self._split), slice(self._split, None)), strict=True)
         ]
         size = (blocks.count * unknowns, PETSc.DECIDE)
-        self.mat = PETSc.Mat().createAIJWithArrays((size, size), tuple(parts) if comm.size > 1 else parts[0], comm=comm)
+        arrays = tuple(parts) if comm.size > 1 else parts[0]
+        self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, unknowns, comm=comm)
         self.fillings = 0
         self._unknowns = (0,) * unknowns  # A tuple's length is known to the compiler, which unrolls the loops.
 

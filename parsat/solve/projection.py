@@ -6,32 +6,39 @@ when the projected state itself solves the scheme.
 
 import numpy as np
 
-from parsat.mesh.cells import sums
 from parsat.mesh.exchange import total
-from parsat.runtime.compiled import kernel
-from parsat.system.discretisation import Discretisation
+from parsat.runtime.compiled import kernel, scratch
+from parsat.system.method import System
 
 Array = np.ndarray
 _APPROACH = 0.01  # Where the entropy is singular, one update leaves at least this part of the way to a bound.
 _FLUSH = 1e-100  # Tails are cut here, long before they reach the slow subnormal numbers.
+_MOST_TAKEN = 0.5  # Of a cell's movable mass, so that restoring the sum empties none.
 
 
 def project(
-    system: Discretisation,
-    start: Array,
-    step: Array,
-    scale: Array,
-    budget: Array | None,
-    interior: bool = True,
-    out: Array | None = None,
+    system: System, start: Array, step: Array, scale: Array, budget: Array | None, interior: bool = True
 ) -> Array:
-    """Return start - step within the bounds, with the sum `budget` of each species if that is given. Collective."""
-    terms, result = system.terms, np.empty_like(start) if out is None else out
-    gaps = (_APPROACH * (interior and singular) for singular in (terms.singular_below, terms.singular_above))
-    _clamp(start, step, system.active, tuple(_FLUSH * scale), terms.bound, *gaps, result)
+    """Return start - step within the bounds, with the sums `budget` if those are given. Collective."""
+    equation, result = system.equation, np.empty_like(start)
+    gaps = (_APPROACH * (interior and singular) for singular in (equation.singular_below, equation.singular_above))
+    flush = tuple((_FLUSH * scale[: equation.species]).tolist())
+    _clamp(start, step, system.patch.active, flush, equation.bound, *gaps, result)
     if budget is not None:
-        _rescale(result, tuple(budget), total(system.comm, sums(result, terms.bound)), 1 / terms.bound)
+        restore(system, result, budget)
     return result
+
+
+def restore(system: System, u: Array, budget: Array, moved: Array | None = None) -> bool:
+    """Give each species in each compartment its sum, in place, and return whether that could be done. Collective.
+
+    Mass is added or taken where there is both some of the species and room, so neither bound can be crossed. With
+    `moved`, no cell changes by more than that, which leaves alone whatever is at rest.
+    """
+    patch = system.patch
+    layout = ((0,) * system.equation.species, u, u if moved is None else moved, patch.runs, 1 / system.equation.bound)
+    found = total(system.comm, _movable(*layout, np.zeros((3, *budget.shape)))[:2])
+    return bool(_rescale(*layout, budget, found))
 
 
 # A tuple's length is known to the compiler, which unrolls the loops over the species.
@@ -52,19 +59,59 @@ def _clamp(
         if after > top:
             for p in range(len(flush)):
                 out[c, p] *= top / after
+        for p in range(len(flush), out.shape[1]):
+            out[c, p] = start[c, p] - step[c, p] if active[c] else 0.0
 
 
 @kernel
-def _rescale(density: Array, budget: tuple, found: Array, reciprocal: float) -> None:
-    """Mass is added where there is both some of the species and room, so neither bound can be crossed."""
-    gain, keep = found[0], found[1]
-    for p in range(len(budget)):
-        have, movable = found[0, p], max(found[1, p], 1e-300)
-        gain[p] = min(max((budget[p] - have) / movable, -0.5), 1.0) if abs(budget[p] - have) > 1e-15 * have else 0.0
-        keep[p] = min(1.0, budget[p] / (have - movable / 2)) if gain[p] == -0.5 else 1.0
-    for c in range(len(density)):
-        room = 1.0
-        for p in range(len(budget)):
-            room -= reciprocal * density[c, p]
-        for p in range(len(budget)):
-            density[c, p] = keep[p] * (density[c, p] + density[c, p] * gain[p] * max(room, 0.0))
+def _movable(species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, out: Array) -> Array:
+    """Set `out` to the sums, the sums of what can be moved, and Kahan's compensation of the first."""
+    at, plain, movable = np.uint64, scratch(species), scratch(species)
+    for run in range(len(runs)):
+        label = runs[run, 2]
+        for p in range(len(species)):
+            plain[p], movable[p] = -out[2, label, p], 0.0
+        for c in range(runs[run, 0], runs[run, 1]):
+            room = 1.0
+            for p in range(len(species)):
+                room -= reciprocal * u[at(c), p]
+            for p in range(len(species)):
+                plain[p] += u[at(c), p]
+                movable[p] += min(u[at(c), p] * max(room, 0.0), abs(moved[at(c), p]))
+        for p in range(len(species)):
+            before = out[0, label, p]
+            out[0, label, p] += plain[p]
+            out[1, label, p] += movable[p]
+            out[2, label, p] = (out[0, label, p] - before) - plain[p]
+    return out
+
+
+@kernel
+def _rescale(
+    species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, budget: Array, found: Array
+) -> bool:
+    """If too little can be moved, a surplus is taken from every cell in proportion, and a lack remains."""
+    at, gain, keep, met, needed = np.uint64, found[0], found[1], True, False
+    for label in range(len(budget)):
+        for p in range(len(species)):
+            have, movable = found[0, label, p], max(found[1, label, p], 1e-300)
+            lack = budget[label, p] - have
+            part = lack / movable if abs(lack) > 1e-15 * have else 0.0
+            met &= -_MOST_TAKEN <= part <= 1
+            needed |= part != 0
+            gain[label, p] = min(max(part, -_MOST_TAKEN), 1.0)
+            keep[label, p] = (
+                max(budget[label, p], 0.0) / (have - _MOST_TAKEN * movable) if part < -_MOST_TAKEN and have else 1.0
+            )
+    gains, keeps = scratch(species), scratch(species)
+    for run in range(len(runs) if needed else 0):
+        for p in range(len(species)):
+            gains[p], keeps[p] = gain[runs[run, 2], p], keep[runs[run, 2], p]
+        for c in range(runs[run, 0], runs[run, 1]):
+            room = 1.0
+            for p in range(len(species)):
+                room -= reciprocal * u[at(c), p]
+            for p in range(len(species)):
+                value = u[at(c), p]
+                u[at(c), p] = keeps[p] * (value + gains[p] * min(value * max(room, 0.0), abs(moved[at(c), p])))
+    return met

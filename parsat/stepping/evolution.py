@@ -1,234 +1,321 @@
 """A state and the steps that move it on, with fixed or chosen lengths."""
 
 import math
-from dataclasses import asdict, fields
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from parsat.errors import InputError, SolverError
+from parsat.mesh.blocks import Box
 from parsat.mesh.exchange import largest, total
-from parsat.stepping import forcing
-from parsat.stepping.control import DEFAULT_THRESHOLD, DEFAULT_TOLERANCE, Controller, Sizes
+from parsat.runtime.parallel import PETSc
+from parsat.solve.linear import Experience
+from parsat.solve.residual import Sizes
+from parsat.stepping import lookahead
+from parsat.stepping.control import DEFAULT_THRESHOLD, Controller, Outcome, Track
+from parsat.stepping.history import History
+from parsat.stepping.implicit import Unsolved
 from parsat.stepping.limits import broken_bound
-from parsat.stepping.schemes import Unsolved
-from parsat.stepping.state import State, rate_of
-from parsat.stepping.watch import Watch, guarantees
-from parsat.stepping.workspace import Workspace
-from parsat.system.terms import Terms
+from parsat.stepping.steppers import Implicit, Request, Step
+from parsat.stepping.timetable import plain_end
+from parsat.stepping.watch import Watch
+from parsat.stepping.window import Window, first_box
+from parsat.system import jacobian
+from parsat.system.equation import Equation
+from parsat.system.method import System
+from parsat.system.state import State, check_finite
+from parsat.terms.stage import Evaluation
+from parsat.terms.term import ENERGY
 
 Array = np.ndarray
+_MOST_HALVINGS = 12  # Of a fixed step that cannot be solved.
+_SETBACKS = 20  # Recent failures after which a bound is suspected. A sink can crawl on in steps that hide it.
+_SEEN = 1e-7  # Of a species' size: a density whose growth counts, since it is well above the solver's tolerance.
 
 
 class Evolution:
-    """All methods are collective, and every number is the same on all ranks. A step that fails changes nothing."""
+    """All methods are collective, and every number is the same on all ranks. A step that fails changes nothing.
 
-    def __init__(self, terms: Terms, scheme: str, density: Array, time: float) -> None:
-        self.terms, self._scheme, self.inside = terms, scheme, terms.own_inside
-        self.timings, self.counts = terms.clock.seconds, terms.clock.counts
-        self._work = work = Workspace(terms, scheme, density, time)
-        work.system.check_finite()
-        self.guarantees = guarantees(terms, scheme, work.state.most)
-        self._watch = Watch(terms, self.guarantees)
-        self.steps, self._controller = 0, Controller()
-        self._setbacks = 0.0  # Steps that failed of late.
-        self._first_mass, self._first_peak = work.mass(), work.state.most
-        self._flows: Array = np.zeros((2, terms.species))
-        self._heaviest = float(self._first_mass.sum())
-        self._record(0.0, 0, 0)
+    `fixed` is the stepper for steps of a given length, and `controlled` that for error control.
+    """
+
+    window: Window
+    history: History
+
+    def __init__(self, equation: Equation, fixed: Implicit, controlled: Implicit, u: Array, time: float) -> None:
+        self.equation, self._fixed, self._controlled = equation, fixed, controlled
+        self.inside, self.timings, self.counts = (
+            equation.problem.own_inside,
+            equation.clock.seconds,
+            equation.clock.counts,
+        )
+        self.experience = Experience()
+        now = self._open(first_box(equation, u), u, time)
+        check_finite(self.window.system, now)
+        self.guarantees = equation.guarantees(self.state.most, *[(ENERGY, fixed.caveat)] * bool(fixed.caveat))
+        self._watch = Watch(equation, self.guarantees)
+        self.first_notices = list(filter(None, [self._watch.vacuum_notice(self.state, now)]))  # Shown with the traps.
+        self.steps, self._control = 0, Controller((Track(),) * equation.columns)
+        self._setbacks, self._longest = 0.0, math.inf
+        self._first_mass, self._first_peak = self.window.mass(self.state), self.state.most
+        self._flows: Array = np.zeros((2, equation.species))
+        self._record(0.0, 0, 0, self.state.dissipation)
+
+    @property
+    def state(self) -> State:
+        return self.history.state
 
     @property
     def time(self) -> float:
-        return self._work.state.time
+        return self.history.state.time
 
     @property
     def speed(self) -> float:
-        return self._controller.speed
+        return self._control.speed
 
     def density(self) -> Array:
         """Return this rank's block of the grid, with the shape ([z,] [y,] x, species)."""
-        return self._work.whole(self._work.state.density)
+        return self.window.whole(self.state.u)
 
     def variation(self) -> Array:
         """Return xi on this rank's block of the grid, in the same shape."""
-        return self._work.variation()
+        u, system = self.density(), System(self.equation, self.equation.grid.whole)
+        xi = system.patch.owned(system.at_rest(self.time, u.reshape(-1, u.shape[-1]), self.state.scale).xi)
+        system.destroy()
+        return xi.reshape(*u.shape[:-1], -1)
 
     def memory(self) -> dict[str, Any]:
         """Return what a resumed run needs besides the density and the time."""
         return {
             "steps": self.steps,
-            "controller": asdict(self._controller),
+            "controller": self._control._asdict(),
             "first_mass": self._first_mass.tolist(),
             "first_peak": self._first_peak,
-            "heaviest": self._heaviest,
             "flows": self._flows.tolist(),
             "last_step": [self.row[name] for name in ("dt", "newton", "krylov")],
         }
 
     def restore(self, density: Array, time: float, memory: dict[str, Any]) -> None:
-        self._work.load(np.array(density, dtype=float), time)
-        names = {field.name for field in fields(Controller)}  # Another release may have stored other ones.
-        known = {name: value for name, value in memory["controller"].items() if name in names}
-        self.steps, self._controller = memory["steps"], Controller(**known)
+        u = np.array(density, dtype=float)
+        self._open(first_box(self.equation, u), u, time)
+        self.steps, self._control = (
+            memory["steps"],
+            Controller.restored(memory["controller"], self.window.sizes(self.state)),
+        )
         self._first_mass, self._first_peak = np.array(memory["first_mass"]), memory["first_peak"]
-        self._heaviest, self._flows = memory["heaviest"], np.array(memory["flows"])
-        self._record(*memory["last_step"])
+        self._flows = np.array(memory["flows"])
+        dt, newton, krylov = memory["last_step"]
+        self._record(dt, newton, krylov, self.state.dissipation)
 
     def step_to(self, time: float) -> None:
-        """Take one step of the scheme, which ends at `time`."""
+        """Take one step of the scheme, which ends at `time`. If it cannot be solved, take it in parts."""
         before = self._begin()
         try:
-            new = self._attempt(time, patient=True)
+            step = self._attempt(self._fixed, time, patient=True)
         except Unsolved as failure:
-            raise self._explain(failure, time - self.time, fixed=True) from None
-        self._accept(new, before)
+            if failure.limit is not None or broken_bound(self.window.system, self.state, time, time - self.time):
+                raise self._explain(failure, time - self.time, fixed=True) from None
+        else:
+            return self._conclude(before, *self._accept(step, self._after(self._fixed, step)))
+        return self._conclude(before, *self._in_parts(time))
 
     def advance(self, limit: float, tolerance: float | None = None) -> None:
         """Take one error-controlled step, which ends at `limit` or before it."""
-        before, work, control = self._begin(), self._work, self._controller
-        tolerance = tolerance or DEFAULT_TOLERANCE
-        if not control.dt:
-            if not work.state.sums.any() and math.isfinite(limit):
-                self._expect_mass(limit)
-            control.start(limit - self.time, self._size(rate_of(work.system, work.state, self.time), work.state))
+        before, stepper = self._begin(), self._controlled
+        aim = tolerance or stepper.tolerance
+        if not self._control.dt:
+            self._control = self._control.started(limit - self.time, self._first_speed(), aim)
+        if self.equation.timed and stepper.solves and self._control.accelerating():
+            self._control = lookahead.onset(self.window, self.state, self._control, limit, self._budget())
         while True:
-            end, newton = control.end_of_step(self.time, limit, work.scheme.limit), self.counts["newton"]
-            dt = end - self.time
+            control, newton = self._control, self.counts["newton"]
+            end = control.end_of_step(self.time, limit, self._longest)
+            if self.equation.timed:
+                end = plain_end(self.window.system, self.state.u, self.time, end, control.shortest(self.time))
             try:
-                new = self._attempt(end, patient=False)
-                with self.terms.clock("error control"):
-                    sizes = self._errors(new, tolerance)
-                if control.judge(self.time, dt, sizes, self.counts["newton"] - newton, tolerance):
-                    return self._accept(new, before)
+                step = self._attempt(
+                    stepper, end, False, lambda sizes: self._control.residuals(sizes.change, sizes.mass, aim)
+                )
             except Unsolved as failure:
-                # A loss that is not weighed by its species can crawl on in steps that hide it in round-off.
-                self._setbacks += 1
-                stuck = self._setbacks > 20 and not self.terms.closed and broken_bound(work.system)
-                if stuck or dt < 100 * control.shortest(self.time):
-                    control.dt = 0.0
-                    raise self._explain(failure, dt, fixed=False) from None
-                control.shorten(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
+                self._retreat(failure, end)
+            else:
+                after = self._after(stepper, step)
+                outcome = self._outcome(step, after, self.counts["newton"] - newton)
+                accepted, self._control = control.judge(self.time, end, outcome, aim * stepper.share(step))
+                if accepted:
+                    return self._conclude(before, *self._accept(step, after))
+                del step, after
             self.counts["rejected"] += 1
 
     def settled(self, threshold: float | None = None) -> bool:
-        """Return whether the state has stopped changing, and nothing that depends on time is yet to change it."""
-        threshold, control, work = threshold or DEFAULT_THRESHOLD, self._controller, self._work
-        if not control.settled(threshold):
+        """Return whether the state is steady: it has stopped changing, and no slower or later motion remains."""
+        threshold = threshold or DEFAULT_THRESHOLD
+        if not self._control.calm(self.time, threshold):
             return False
-        change = forcing.largest_change(work.system, work.state, self.time + 1e3 * max(control.elapsed, 1.0))
-        work.scheme.forget()
-        if change is None:
-            return True
-        if not work.state.sums.any():
-            return not largest(self.terms.grid.comm, np.abs(change).max())
-        return self._size(change, work.state) * max(control.elapsed, 1.0) <= threshold
+        until = lookahead.moves_until(self.window, self.state, self._control, threshold, self._budget())
+        self._control = self._control._replace(moves_until=until)
+        return until is None
 
     def destroy(self) -> None:
-        self._work.destroy()
+        if "window" in vars(self):
+            vars(self).pop("window").destroy()
+            PETSc.garbage_cleanup(self.equation.grid.comm)  # Or MPICH would run out of communicators.
 
-    def _begin(self) -> tuple[int, int]:
+    def _begin(self) -> tuple[float, int, int]:
         self._watch.announce()
-        return self.counts["newton"], self.counts["krylov"]
+        return self.time, self.counts["newton"], self.counts["krylov"]
 
-    def _attempt(self, time: float, patient: bool) -> State:
+    def _budget(self) -> Array | None:
+        return self.window.budget(self.state, self._first_mass)
+
+    def _attempt(
+        self, stepper: Implicit, time: float, patient: bool, enough: Callable[[Sizes], list[float]] | None = None
+    ) -> Step:
+        """Return the step to `time`, without moving on to it. A window that the mass outruns is widened."""
         if not time > self.time:
             raise InputError(f"A step from t = {self.time!r} is too short to change the time. Use a longer one.")
-        mass = self._first_mass if self.terms.closed else None
-        new = self._work.step(time, mass, patient, self._watch.dissipative)
-        self._watch.check(self._work.state, new, self._work.budget(mass))
-        return new
+        while True:
+            request = Request(time, self._budget(), self._watch.dissipative, patient, enough)
+            step = stepper.step(self.window, self.history, request)
+            if (box := self.window.outrun(step.state)) is None:
+                self._watch.check(self.state, step, request.budget)
+                return step
+            del step
+            self._move(box)
 
-    def _accept(self, new: State, before: tuple[int, int]) -> None:
-        work, old, dt = self._work, self._work.state, new.time - self.time
-        work.accept(new)
+    def _after(self, stepper: Implicit, step: Step) -> History:
+        with self.equation.clock("first guess"):
+            return self.history.after(step.state, self.window.system.comm, stepper.memory)
+
+    def _accept(self, step: Step, after: History) -> tuple[State, float]:
+        """Move on, and return the state before and the dissipation rate."""
+        old, self.history, self._longest = self.state, after, step.limit
+        self._flows = self._flows + step.state.flows
+        if not self.first_notices:
+            self._watch.say_once("vacuum", self._watch.vacuum_notice(step.state, step.now))
+        return old, step.state.dissipation
+
+    def _conclude(self, before: tuple[float, int, int], old: State, dissipation: float) -> None:
         self.steps, self._setbacks = self.steps + 1, 0.99 * self._setbacks
-        self._flows = self._flows + new.flows
-        self._record(dt, self.counts["newton"] - before[0], self.counts["krylov"] - before[1])
-        self._heaviest = max(self._heaviest, float(self.row["mass"].sum()))
-        self._watch.check_resolution(work.system, old, work.state, self._first_peak)
+        new = self.state
+        self._record(
+            self.time - before[0], self.counts["newton"] - before[1], self.counts["krylov"] - before[2], dissipation
+        )
+        if self.row["newton"] or not self._fixed.solves:
+            self._watch.check_options()
+        self._watch.check_resolution(self.window.system, old, new, self._first_peak)
+        if (box := self.window.better(new)) is not None:
+            self._move(box)
 
-    def _record(self, dt: float, newton: int, krylov: int) -> None:
-        work, state = self._work, self._work.state
+    def _in_parts(self, time: float) -> tuple[State, float]:
+        """Halve a step until its parts can be solved. They count as one step, with their mean dissipation."""
+        old, saved, flows = self.state, self.density(), self._flows
+        ends, dissipated = [time, (old.time + time) / 2], 0.0
+        try:
+            while ends:
+                dt = ends[-1] - self.time
+                try:
+                    step = self._attempt(self._fixed, ends[-1], patient=len(ends) == _MOST_HALVINGS // 2)
+                except Unsolved as failure:
+                    if dt < (time - old.time) / 2**_MOST_HALVINGS:
+                        raise self._explain(failure, time - old.time, fixed=True, start=old.time) from None
+                    ends.append(self.time + dt / 2)
+                else:
+                    dissipated += dt * self._accept(step, self._after(self._fixed, step))[1]
+                    ends.pop()
+        except (InputError, SolverError):
+            self._flows = flows
+            self._open(first_box(self.equation, saved), saved, old.time)
+            raise
+        self.counts["halved steps"] += 1
+        self._watch.say_once(
+            "halved",
+            f"The step of {time - old.time:.6g} from t = {old.time:.6g} could not be solved, and was halved until it "
+            "could. Any later one will be too. A shorter dt, or error control, would be quicker.",
+        )
+        return old, dissipated / (time - old.time)
+
+    def _retreat(self, failure: Unsolved, end: float) -> None:
+        """Choose a shorter step after one that was not solved, or give up."""
+        dt, self._setbacks = end - self.time, self._setbacks + 1
+        stuck = self._setbacks > _SETBACKS and broken_bound(self.window.system, self.state, end, dt)
+        if stuck or dt < 100 * self._control.shortest(self.time):
+            self._control = self._control._replace(dt=0.0)
+            raise self._explain(failure, dt, fixed=False) from None
+        self._control = self._control.shortened(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
+
+    def _outcome(self, step: Step, after: History, newton: int) -> Outcome:
+        with self.equation.clock("error control"):
+            error, now = self._controlled.error(self.window, self.history, step, after)
+            return Outcome(error, after.misses[0], self.window.sizes(step.state), self._surge(now), step.order, newton)
+
+    def _surge(self, now: Evaluation) -> float:
+        """Return the most that a reaction has raised the logarithm of a density."""
+        old, rises = self.state, [0.0]
+        for cells, slopes in jacobian.cell_slopes(self.window.system, now):
+            before, rates = old.u[cells], np.diagonal(slopes) * (now.stage.time - old.time)
+            seen = before > _SEEN * old.scale
+            rises.append(np.minimum(rates[seen], now.u[cells][seen] / before[seen] - 1).max(initial=0))
+        return 0.0 if self.equation.closed else float(largest(self.equation.grid.comm, max(rises)))
+
+    def _first_speed(self) -> float:
+        system, state = self.window.system, self.state
+        rate = system.patch.owned(system.at_rest(self.time, state.u, state.scale, state.kept).rate)
+        speeds = zip(total(system.comm, np.abs(rate).sum(axis=0)).tolist(), self.window.sizes(state), strict=True)
+        return max((speed / size for speed, size in speeds if size), default=0.0)
+
+    def _open(self, box: Box, whole: Array, time: float) -> Evaluation:
+        """Start afresh from a state on the whole grid, which this may keep and change."""
+        equation = self.equation
+        if box != equation.grid.whole and (equation.timed or "history" not in vars(self)):
+            # A potential that has no value beyond the window must be refused while the state is still intact.
+            equation.problem.sample(equation.model.potential, "potential", equation.grid.box, time, self.inside)
+        self.destroy()
+        self.window = Window(equation, box, self.experience)
+        state, now = self.window.load(whole, time)
+        self.history = History(state)
+        return now
+
+    def _move(self, box: Box) -> None:
+        with self.equation.clock("window"):
+            self.counts["window moves"] += 1
+            history = self.history
+            fields = [self.window.whole(each.u, outside=False) for each in history.differences]
+            self._open(box, self.density(), self.time)
+            self.history = history.moved(self.state, list(map(self.window.part, fields)), self.window.system.keep)
+
+    def _record(self, dt: float, newton: int, krylov: int, dissipation: float) -> None:
+        window, state = self.window, self.state
         self.row: dict[str, Any] = {
             "time": state.time,
             "dt": dt,
-            "energy": state.energy + work.outside.energy,
-            "dissipation": state.dissipation,
-            "min": min(state.least, work.outside.least),
+            "energy": state.energy + window.outside_energy,
+            "dissipation": dissipation,
+            "min": min(state.least, window.outside_least),
             "max_total": state.most,
             "newton": newton,
             "krylov": krylov,
-            "mass": work.mass(),
+            "mass": window.mass(state),
             "entered": self._flows[0],
             "reacted": self._flows[1],
         }
 
-    def _expect_mass(self, limit: float) -> None:
-        """Give an empty start a scale for its errors, from what the terms that depend on time bring by `limit`."""
-        change, grid = forcing.largest_change(self._work.system, self._work.state, limit), self.terms.grid
-        if change is not None:
-            self._heaviest = (
-                1e-3 * float(total(grid.comm, np.abs(change).sum())) * grid.cell_volume * (limit - self.time)
-            )
-
-    def _reference(self, state: State) -> Array:
-        """Return the sums that errors are relative to. A species that is born or dies out is not followed to 0."""
-        if self.terms.closed:
-            return np.maximum(state.sums, 1e-200)
-        volume = self.terms.grid.cell_volume
-        least = (
-            np.where(self._first_mass > 0, self._first_mass, max(self._heaviest, state.sums.sum() * volume)) / volume
-        )
-        return np.maximum(state.sums, np.maximum(1e-3 * least, 1e-200))
-
-    def _size(self, field: Array, state: State) -> float:
-        if not state.sums.any():
-            return 0.0
-        return float((total(self.terms.grid.comm, np.abs(field).sum(axis=0)) / self._reference(state)).max())
-
-    def _errors(self, new: State, tolerance: float) -> Sizes:
-        work, old, control = self._work, self._work.state, self._controller
-        dt, change, reference = new.time - old.time, new.density - old.density, self._reference(new)
-
-        def sums(*fields: Array) -> Array:
-            return total(self.terms.grid.comm, [np.einsum("cp->p", field) for field in fields]) / reference
-
-        unseen = forcing.largest_change(work.system, old, new.time)
-        gap = work.scheme.gap(old, new)
-        moved, raw = sums(np.abs(change), np.abs(gap)).max(axis=1).tolist()
-        if unseen is None and control.knows_damping(raw, tolerance):
-            lag, forced = control.damping * raw, []
-            gap *= control.damping
-        else:
-            gap, *others = work.scheme.damp([gap] if unseen is None else [gap, unseen * (dt / 2)], dt)
-            lag, *forced = sums(*map(np.abs, (gap, *others))).max(axis=1).tolist()
-            control.damping, control.damping_age = lag / raw if raw else 1.0, 0
-        squares, products = (sums(change * change, change * gap) / reference).sum(axis=1).tolist()
-        return Sizes(lag + sum(forced), lag, moved, products / squares if squares else 0.0, self._surge(new))
-
-    def _surge(self, new: State) -> float:
-        if self.terms.reaction is None:
-            return 0.0
-        old, source = self._work.state, self._work.system.reacting[-1]
-        rates = np.diagonal(source.slopes(new.density, new.scale, new.time))
-        before, after = old.density[source.cells], new.density[source.cells]
-        seen = before > 1e-7 * old.scale  # Well above the solver's tolerance.
-        rises = np.minimum((new.time - old.time) * rates[seen], after[seen] / before[seen] - 1)
-        return float(largest(self.terms.grid.comm, rises.max(initial=0)))
-
-    def _explain(self, failure: Unsolved, dt: float, fixed: bool) -> Exception:
-        terms, step = self.terms, f"step of {dt:.6g} from t = {self.time:.6g}"
-        if not terms.closed and (reason := broken_bound(self._work.system)):
+    def _explain(self, failure: Unsolved, dt: float, fixed: bool, start: float | None = None) -> Exception:
+        step = f"step of {dt:.6g} from t = {self.time if start is None else start:.6g}"
+        if reason := broken_bound(self.window.system, self.state, self.time + dt, dt):
             return SolverError(f"The {step} cannot keep the bounds, because {reason}")
         if failure.limit is None:
-            cure = "Try a shorter dt, or leave dt out for error control" if fixed else "The solution may blow up here"
+            parts = f", even in parts: they end at t = {self.time:.6g}" * fixed
             return SolverError(
-                f"Newton's method could not solve the {step}. {cure}. "
+                f"Newton's method could not solve the {step}{parts}. The solution may blow up there. "
                 "Check also that the formulas are defined, and the entropy convex, at the densities reached."
             )
         safe = self._safe_step(failure.limit) if fixed else 0.0
         cure = f"The largest safe dt now is {safe:.3g}. Use that or less, leave dt out, or use" if safe else "Use"
-        return InputError(f'The {self._scheme} {step} is beyond its CFL or diffusion limit. {cure} scheme="implicit".')
+        return InputError(
+            f'The {self._fixed.name} {step} is beyond its CFL or diffusion limit. {cure} scheme="implicit".'
+        )
 
     def _safe_step(self, limit: float) -> float:
         """Return a step of three digits that does work. The limit can depend on the step, so each one is tried."""
@@ -238,7 +325,7 @@ class Evolution:
             unit = 10.0 ** (math.floor(math.log10(limit)) - 2)
             limit = math.floor(limit / unit) * unit
             try:
-                self._attempt(self.time + limit, patient=True)
+                self._attempt(self._fixed, self.time + limit, patient=True)
             except Unsolved as failure:
                 limit = min(failure.limit or limit / 2, 0.99 * limit)
             else:

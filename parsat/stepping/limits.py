@@ -1,64 +1,66 @@
 """The longest step that a scheme with old face values can take, and why a step could not keep the bounds."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from parsat.mesh.exchange import largest
 from parsat.runtime.compiled import kernel
 from parsat.runtime.parallel import MPI
-from parsat.system import faces
-from parsat.system.discretisation import Discretisation
+from parsat.system import jacobian, upwind
+from parsat.system.method import System
+from parsat.system.state import State
+from parsat.terms.stage import Evaluation, Lagged
 
 Array = np.ndarray
 
 
-def step_limit(system: Discretisation, old: Array, explicit: bool) -> float:
-    """Return the longest step from `old` with the last evaluated fluxes. Collective.
+def step_limit(system: System, now: Evaluation, old: Array, explicit: bool) -> float:
+    """Return the longest step from `old` with the fluxes of an evaluation. Collective.
 
     No cell may lose more than it holds, or gain more than it has room for. That is the paper's CFL condition, taken
     cell by cell. An `explicit` step takes sources at the old time too, and must be stable under diffusion.
     """
-    terms, cells, traffic = (
-        system.terms,
-        system.cells,
-        np.zeros((system.terms.species + 1, system.blocks.ghosted_count)),
-    )
-    leaving, entering = traffic[:-1], traffic[-1:]
-    for flux in system.fluxes:
-        flux.recall(system.scratch)
-        faces.add_traffic(system.scratch, flux.stride, flux.reciprocal, leaving, entering[0])
-    if explicit and not terms.closed:
-        local = np.zeros_like(leaving)
-        for rates, where, _ in system.local_rates(system.density):
-            system.add_local(rates, where, local)
+    equation, cells, traffic = system.equation, system.patch.blocks.cells, np.zeros((len(now.xi) + 1, now.xi.shape[1]))
+    leaving, entering = traffic[:-1], traffic[-1]
+    for flux in now.fluxes:
+        upwind.add_traffic(flux.values(), flux.faces.stride, flux.faces.reciprocal, leaving, entering)
+    if explicit and not equation.closed:
+        local = _local_rates(system, now)[: len(leaving)]
         leaving += np.maximum(-local, 0)
         entering += np.maximum(local.sum(axis=0), 0)
-    fastest = _fastest(old, leaving, entering[0], system.blocks.cells, terms.bound, cells.floor)
+    fastest = _fastest(old, leaving, entering, cells, equation.bound, now.stage.floor)
     if explicit:
-        laplacian = sum(4 * flux.reciprocal**2 for flux in system.fluxes)
-        gradient = 0.0 if terms.model.gradient is None else laplacian * np.abs(terms.model.gradient).sum(axis=1).max()
-        curvature = terms.curvature(cells.density, cells.floor)
-        matrix = cells.density if terms.mobility is None else terms.mobility(cells.density, cells.floor)
-        diffusivity = _diffusivity(matrix, cells.psi[0], curvature, gradient, terms.species, system.blocks.cells)
+        laplacian = sum(4 * faces.reciprocal**2 for faces in now.stage.faces)
+        convex = replace(now, stage=replace(now.stage, lagged=Lagged(now.u, now.kept, now.cells, False)))
+        further = sum(term.stiffness(laplacian) for term in system.terms)
+        diffusivity = _diffusivity(jacobian.mobilities(system, now), jacobian.xi_slopes(system, convex), further, cells)
         fastest = max(fastest, laplacian / 2 * diffusivity)
     fastest = float(largest(system.comm, fastest))
     return 1 / fastest if fastest else math.inf
 
 
+def _local_rates(system: System, now: Evaluation) -> Array:
+    """Return the part of the rate that is no flux between cells."""
+    alone = replace(now, rate=np.zeros_like(now.rate), flows=np.zeros_like(now.flows), notes={})
+    for term in system.terms:
+        term.add_rate(alone)
+    return alone.rate
+
+
 @kernel
-def _diffusivity(mobility: Array, psi: Array, curvature: Array, gradient: float, species: int, cells: Array) -> float:
-    """Bound the eigenvalues of psi M H'' by sums over rows. `mobility` holds all of M, or its diagonal."""
-    result, full = 0.0, len(mobility) > species
+def _diffusivity(mobility: Array, slopes: Array, further: float, cells: Array) -> float:
+    """Bound the eigenvalues of psi M H'' by sums over rows."""
+    result, species = 0.0, len(mobility)
     for i in cells:
         for r in range(species):
             row = 0.0
-            for p in range(species):
-                entry = abs(mobility[r * species + p, i]) if full else mobility[r, i] * (r == p)
-                row += entry * gradient
+            for k in range(mobility.shape[1]):
+                row += mobility[r, k, i] * further
                 for q in range(species):
-                    row += entry * abs(curvature[p * species + q, i])
-            result = max(result, psi[i] * row)
+                    row += mobility[r, k, i] * abs(slopes[k if mobility.shape[1] > 1 else r, q, i])
+            result = max(result, row)
     return result
 
 
@@ -67,7 +69,7 @@ def _fastest(old: Array, leaving: Array, entering: Array, cells: Array, bound: f
     fastest = 0.0
     for c in range(len(cells)):
         room = bound
-        for p in range(old.shape[1]):
+        for p in range(len(leaving)):
             room -= old[c, p]
             if leaving[p, cells[c]] > 0:
                 fastest = max(fastest, leaving[p, cells[c]] / (old[c, p] + floor[p]))
@@ -76,41 +78,41 @@ def _fastest(old: Array, leaving: Array, entering: Array, cells: Array, bound: f
     return fastest
 
 
-def broken_bound(system: Discretisation) -> str | None:
-    """Say so if a source or an outflux drives the last evaluated state across a bound. Collective."""
-    terms, density, found = system.terms, system.density, None
+def broken_bound(system: System, state: State, time: float, length: float) -> str | None:
+    """Say so if a source or an outflux drives a state across a bound within a step of that length. Collective."""
+    equation, patch, density, found = system.equation, system.patch, state.u[:, : system.equation.species], None
+    if equation.closed:
+        return None
 
-    def rates(state: Array) -> Array:
-        result = np.zeros_like(system.rate)
-        for values, cells, _ in system.local_rates(state):
-            system.add_local(values, cells, result)
-        return system.owned(result)
+    def rates(trial: Array) -> Array:
+        u = np.hstack([trial, state.u[:, trial.shape[1] :]])
+        return patch.owned(_local_rates(system, system.at_rest(time, u, state.scale, state.kept)))[:, : trial.shape[1]]
 
-    what = " or ".join(
-        ["the source"] * (terms.model.source is not None) + ["the outflux"] * any(wall.outflux for wall in terms.walls)
-    )
-    for p, name in enumerate(terms.model.species):
-        emptied, near = density.copy(), density[:, p] <= 1e-6 * system.cells.scale[p]
+    outflux = any(wall.kind == "outflux" for wall in equation.problem.walls)
+    what = " or ".join(["the source"] * (equation.model.source is not None) + ["the outflux"] * outflux)
+    reached = density + length * rates(density)
+    for p, name in enumerate(equation.model.species):
+        emptied, near = density.copy(), reached[:, p] <= 1e-6 * state.scale[p]
         emptied[near, p] = 0
-        if (wrong := near & system.active & ((rate := rates(emptied)[:, p]) < -1e-100)).any():
+        if (wrong := near & patch.active & ((rate := rates(emptied)[:, p]) < -1e-100)).any():
             cell = int(wrong.argmax())
             found = (
-                f"{what} would make {name} negative: at {terms.grid.place(system.blocks.box, cell)} it takes "
+                f"{what} would make {name} negative: at {patch.grid.place(patch.blocks.box, cell)} it takes "
                 f"{-rate[cell]:.3g} per unit time where {name} is 0. Make every loss vanish with its species, "
                 f"such as with a factor {name} / ({name} + 0.001)."
             )
-    if math.isfinite(terms.bound) and found is None:
+    if math.isfinite(equation.bound):
         sigma = density.sum(axis=1)
-        near = sigma >= terms.bound * (1 - 1e-6)
-        filled = density * np.where(near, terms.bound * (1 + 1e-12) / np.maximum(sigma, 1e-300), 1.0)[:, None]
+        near = reached.sum(axis=1) >= equation.bound * (1 - 1e-6)
+        filled = density * np.where(near, equation.bound * (1 + 1e-12) / np.maximum(sigma, 1e-300), 1.0)[:, None]
         rate = rates(filled)
-        if (wrong := near & (rate.sum(axis=1) > 1e-9 * np.abs(rate).sum(axis=1))).any():
+        if found is None and (wrong := near & (rate.sum(axis=1) > 1e-9 * np.abs(rate).sum(axis=1))).any():
             cell = int(wrong.argmax())
             found = (
-                f"{what} would raise the total above the bound {terms.bound:g}: at "
-                f"{terms.grid.place(system.blocks.box, cell)} it adds {rate[cell].sum():.3g} per unit time to a "
+                f"{what} would raise the total above the bound {equation.bound:g}: at "
+                f"{patch.grid.place(patch.blocks.box, cell)} it adds {rate[cell].sum():.3g} per unit time to a "
                 "full cell. "
-                f"Make every gain vanish there, such as with a factor ({terms.bound:g} - sigma)."
+                f"Make every gain vanish there, such as with a factor ({equation.bound:g} - sigma)."
             )
     first = system.comm.allreduce(system.comm.size if found is None else system.comm.rank, op=MPI.MIN)
     return system.comm.bcast(found, root=first) if first < system.comm.size else None

@@ -1,115 +1,133 @@
-"""Which guarantees a model has, and the checks on each step that it keeps them."""
+"""The checks on each step that it keeps its guarantees, and the notices that a run gives once."""
 
 import math
 
 import numpy as np
 
 from parsat.errors import Collapse, SolverError
+from parsat.mesh.exchange import total
 from parsat.runtime.parallel import MPI, say
-from parsat.stepping.schemes import energy_excess
-from parsat.stepping.state import State
-from parsat.system.discretisation import Discretisation
-from parsat.system.terms import Terms
+from parsat.solve import options
+from parsat.stepping.implicit import energy_excess
+from parsat.stepping.steppers import Step
+from parsat.system.equation import Equation
+from parsat.system.method import System
+from parsat.system.state import State
+from parsat.terms.entropy import EPS
+from parsat.terms.interaction import CONVOLVED
+from parsat.terms.stage import Evaluation
+from parsat.terms.term import ENERGY, MASS
 
-MASS, ENERGY = "each species keeps its mass", "the energy falls"
-
-
-def guarantees(terms: Terms, scheme: str, largest_total: float) -> dict[str, str | None]:
-    """Return each guarantee with None if it holds, or else with the reason why not."""
-    model, walls = terms.model, ["a wall is open"] * bool(terms.walls)
-    energy = [*model.energy_caveats(largest_total), *walls]
-    if terms.interaction and terms.interaction.one_way:
-        p, q = terms.interaction.one_way
-        energy.append(f"the interaction is one-way: W[{p}][{q}](x) is not W[{q}][{p}](-x)")
-    if scheme == "explicit":
-        energy.append("the scheme is explicit")
-    if terms.cross_mobility and terms.psi is not None and not terms.shared_psi:
-        energy.append("the published scheme can raise it when a saturation meets a non-diagonal mobility")
-    return {
-        "every density stays at least 0": None,
-        "the total stays below a bound": None if math.isfinite(terms.bound) else "no saturation sets one",
-        MASS: "; ".join(["there is a source"] * (model.source is not None) + walls) or None,
-        ENERGY: "; ".join(energy) or None,
-    }
+_SLACK = 1e-12  # Of the bound, the mass and the energy: what round-off may add.
+_HELD = 1e-3  # The part of a species' flux that the vacuum rule must cut for that to be no round-off.
+_SHARP = 0.55  # A spike whose neighbours have less than this part of its height is a cell or two wide.
 
 
 class Watch:
-    """All methods are collective."""
+    """All methods are collective. `promised` is what `Equation.guarantees` returns."""
 
-    def __init__(self, terms: Terms, promised: dict[str, str | None]) -> None:
-        self._terms, self._promised = terms, promised
+    def __init__(self, equation: Equation, promised: dict[str, str | None]) -> None:
+        self._equation, self._promised = equation, promised
         self.dissipative = promised[ENERGY] is None
         self._said: set[str] = set()
+        self._moves_vacuum = equation.mobility is not None and bool(
+            equation.mobility(np.zeros((equation.columns, 1)), np.zeros(equation.columns)).any()
+        )
 
     def announce(self) -> None:
         if not self.dissipative:
             lacking = "Neither the mass nor a falling energy is" if self._promised[MASS] else "A falling energy is not"
-            self._say_once("lacking", f"{lacking} guaranteed: {self._promised[ENERGY]}.")
+            self.say_once("lacking", f"{lacking} guaranteed: {self._promised[ENERGY]}.")
 
-    def check(self, old: State, new: State, budget: np.ndarray | None) -> None:
+    def check(self, old: State, step: Step, budget: np.ndarray | None) -> None:
         """Refuse a step that breaks a bound or loses mass."""
-        terms, fault, sums = self._terms, None, new.sums.tolist()
-        if not (new.least >= 0 and new.most <= terms.bound * (1 + 1e-12) and math.isfinite(sum(sums))):
+        equation, new, fault = self._equation, step.state, None
+        if not (new.least >= 0 and new.most <= equation.bound * (1 + _SLACK) and math.isfinite(new.sums.sum())):
             fault = f"left the bounds, with densities from {new.least:g} to a total of {new.most:g}"
-        elif budget is not None and any(abs(a - b) > 1e-12 * b for a, b in zip(sums, budget.tolist(), strict=True)):
+        elif budget is not None and (abs(new.sums - budget) > _SLACK * budget).any():
             fault = f"changed a mass by {abs(new.sums - budget).max() / budget.max():.2g} of the largest"
         elif not math.isfinite(new.energy):
             fault = "led to a state where the energy has no value"
+        dt = new.time - old.time
         if fault:
-            raise SolverError(
-                f"The step of {new.time - old.time:.6g} from t = {old.time:.6g} {fault}. Try a shorter one."
-            )
-        if self.dissipative and energy_excess(old, new) > 1e-12:
-            terms.clock.counts["energy shortfalls"] += 1
-            rule = "The vacuum rule can do this with a non-diagonal mobility. " * terms.cross_mobility
-            self._say_once(
+            raise SolverError(f"The step of {dt:.6g} from t = {old.time:.6g} {fault}. Try a shorter one.")
+        if self.dissipative and energy_excess(old, new, dt * (step.order == 1)) > _SLACK:
+            equation.clock.counts["energy shortfalls"] += 1
+            rule = "The vacuum rule can do this with a non-diagonal mobility. " * equation.cross_mobility
+            self.say_once(
                 "energy",
                 f"At t = {new.time:.6g} the energy changed by {new.energy - old.energy:.3g}, though its dissipation "
-                f"promises {-(new.time - old.time) * new.dissipation:.3g}. {rule}"
+                f"promises {-dt * new.dissipation:.3g}. {rule}"
                 "Check that the entropy is convex and the mobility positive semi-definite at these densities.",
             )
 
-    def check_resolution(self, system: Discretisation, old: State, state: State, first_peak: float) -> None:
+    def check_options(self) -> None:
+        """Call this once the solver has had the chance to read PETSc's options."""
+        if "options" not in self._said:
+            self._said.add("options")
+            for notice in options.ignored():
+                say(self._equation.grid.comm, f"parsat: {notice}")
+
+    def vacuum_notice(self, state: State, now: Evaluation) -> str | None:
+        """Return a warning if the equation itself would take a density below 0."""
+        if not self._moves_vacuum or "vacuum" in self._said or state.least > EPS * state.scale.max():
+            return None
+        sizes = [[np.abs(field) @ flux.faces.share for field in (flux.velocity, flux.free)] for flux in now.fluxes]
+        wanted, left = total(self._equation.grid.comm, np.sum(sizes, axis=0))
+        if not (left < (1 - _HELD) * wanted).any():
+            return None
+        name = self._equation.model.species[int(np.argmax(left < (1 - _HELD) * wanted))]
+        return (
+            f"At t = {state.time:.6g} the equation would make {name} negative, since its mobility is not 0 in vacuum, "
+            f"and parsat holds it at 0 instead. Use a mobility that vanishes with {name}, or shift {name} so that it "
+            "stays positive."
+        )
+
+    def check_resolution(self, system: System, old: State, state: State, first_peak: float) -> None:
         """Speak up when attraction has drawn the mass into a spike that is a cell or two wide."""
-        terms = self._terms
-        if (
-            terms.interaction is None
-            or math.isfinite(terms.bound)
-            or state.most < max(4 * first_peak, state.sums.sum() / 500)
-        ):
+        equation, patch, grid = self._equation, system.patch, self._equation.grid
+        if CONVOLVED not in state.kept or math.isfinite(equation.bound):
             return
-        sigma = system.ghosts.spread(state.density).sum(axis=0)
-        cell = int(sigma[system.blocks.cells].argmax())
-        at = int(system.blocks.cells[cell])
-        beside = [
-            at + side * flux.stride
-            for flux in system.all_fluxes
-            for side in (-1, 1)
-            if flux.weight[at + min(side, 0) * flux.stride] == 1
-        ]
-        assert state.convolved is not None
-        well = state.density[cell] @ system.ghosts.spread(state.convolved)
+        if state.most < max(4 * first_peak, state.sums.sum() / 500):
+            return
+        density = state.u[:, : equation.species]
+        sigma = patch.spread(density).sum(axis=0)
+        cell = int(sigma[patch.blocks.cells].argmax())
+        at = int(patch.blocks.cells[cell])
+        sides = [(faces, side * faces.stride) for faces in patch.faces for side in (-1, 1)]
+        beside = [at + offset for faces, offset in sides if faces.weight[at + min(offset, 0)] == 1]
+        well = density[cell] @ patch.spread(state.kept[CONVOLVED])
         _, rank = system.comm.allreduce((sigma[at], system.comm.rank), op=MPI.MAXLOC)
-        sharp = bool(beside) and sigma[beside].mean() < 0.55 * sigma[at] and well[at] < well[beside].mean()
-        sharp, place = system.comm.bcast((sharp, terms.grid.place(system.blocks.box, cell)), root=rank)
+        sharp = bool(beside) and sigma[beside].mean() < _SHARP * sigma[at] and well[at] < well[beside].mean()
+        sharp, place = system.comm.bcast((sharp, grid.place(patch.blocks.box, cell)), root=rank)
         # An inflow or a source can make a spike too, with no help from attraction.
-        if not sharp or (
-            not terms.closed and state.flows.sum() > 0.5 * (state.most - old.most) * terms.grid.cell_volume > 0
-        ):
+        if not sharp or state.flows.sum() > 0.5 * (state.most - old.most) * grid.cell_volume > 0:
             return
         finding = (
             f"At t = {state.time:.6g} the mass has concentrated below the grid's scale: the cell at {place} holds "
             f"{state.most / state.sums.sum():.1%} of it, at a density of {state.most:.4g}."
         )
-        if terms.interaction.singular:
+        if _can_collapse(system, state):
             raise Collapse(
                 f"{finding} The solution collapses, as supercritical Keller-Segel does, and later steps would show the "
                 "grid and not the equation. Add a saturation to run on, or lower the mass; a finer grid shows whether "
                 "the spike has a width of its own."
             )
-        self._say_once("spike", f"{finding} Use a finer grid or a saturation if the spike's shape matters.")
+        self.say_once(
+            "spike", f"{finding} The spike is unresolved: use a finer grid or a saturation if its shape matters."
+        )
 
-    def _say_once(self, topic: str, text: str) -> None:
-        if topic not in self._said:
+    def say_once(self, topic: str, text: str | None) -> None:
+        if text and topic not in self._said:
             self._said.add(topic)
-            say(self._terms.grid.comm, f"parsat: {text}")
+            say(self._equation.grid.comm, f"parsat: {text}")
+
+
+def _can_collapse(system: System, state: State) -> bool:
+    """Return whether the energy goes on falling, by no less each time, as the mass shrinks far below a cell."""
+    grid = system.equation.grid
+    masses, cell = state.sums.sum(axis=0) * grid.cell_volume, min(axis.spacing for axis in grid.axes)
+    wide, narrow, point = (
+        sum(t.spike_energy(masses, cell * part) for t in system.terms) for part in (1e-6, 1e-9, 1e-12)
+    )
+    return point - narrow < 0.99 * (narrow - wide) < -_SLACK * abs(wide)

@@ -1,168 +1,162 @@
 """The upwind flux through the faces across one axis, and its derivatives. Every scheme uses this one flux."""
 
 import math
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from parsat.mesh.blocks import Blocks
-from parsat.system import faces
-from parsat.system.terms import EPS, Terms
+from parsat.mesh.differences import descent
+from parsat.mesh.patch import Faces
+from parsat.system import upwind
+from parsat.system.equation import Equation
+from parsat.terms.entropy import EPS
+from parsat.terms.stage import Stage
 
 Array = np.ndarray
 
 
-class Cells(NamedTuple):
-    """A ghosted state."""
+class Totals(NamedTuple):
+    """Ghosted densities with their total, and psi of that with its slope."""
 
-    density: Array  # (species, cell)
-    sigma: Array  # (1, cell)
-    psi: Array  # (2, cell): psi and its slope.
-    scale: Array  # Each species' typical size.
-    floor: Array  # Where formulas that are singular in vacuum are evaluated instead.
+    density: Array
+    sigma: Array | None  # Only a saturation needs it.
+    psi: Array
 
-    def rescaled(self, scale: Array) -> "Cells":
-        return self._replace(scale=scale, floor=1e-30 * scale)
-
-
-def saturation(terms: Terms, sigma: Array, floor: Array, out: Array | None = None) -> Array:
-    """Return psi and its slope. Without a saturation `out` is taken to hold 1 and 0 already."""
-    if terms.psi is not None:
-        return terms.psi(sigma, floor, out)
-    return np.outer([1.0, 0.0], np.ones(sigma.shape[1])) if out is None else out
+    @classmethod
+    def of(cls, equation: Equation, cells: Array, stage: Stage) -> "Totals":
+        density = cells[: equation.species]
+        if equation.psi is None:
+            return cls(density, None, _unsaturated(cells.shape[1]))
+        sigma = density if len(density) == 1 else np.add.reduce(density, axis=0, keepdims=True)
+        return cls(density, sigma, equation.psi(sigma, stage.floor))
 
 
-class AxisFlux:
-    """Call `reconstruct` and then `evaluate`; the other methods describe the flux so found. None communicates."""
+@lru_cache(maxsize=2)
+def _unsaturated(count: int) -> Array:
+    return np.outer([1.0, 0.0], np.ones(count))
 
-    def __init__(self, terms: Terms, blocks: Blocks, axis: int, present: Array) -> None:
-        self._terms, self.axis, self.stride = terms, axis, blocks.strides[axis]
-        self.reciprocal = 1 / terms.grid.axes[::-1][axis].spacing
-        self.weight = (present & np.roll(present, -self.stride)).astype(np.uint8)
-        self.weight[-self.stride :] = 0
-        owned = np.zeros(blocks.ghosted_count, dtype=np.uint8)
-        owned[blocks.cells] = 1
-        self.share = owned + np.roll(owned, -self.stride)  # In halves, so that the ranks count each face once.
-        self._velocity = np.zeros((terms.species, blocks.ghosted_count))
-        self._drive = self._velocity if terms.mobility is None else np.zeros_like(self._velocity)
-        self._free = np.zeros_like(self._velocity) if terms.shared_psi else self._velocity
-        self._ones = np.ones(blocks.ghosted_count if terms.shared_psi else 0)
-        self._unit = np.ones(terms.species)
-        self._mobility: Array | None = None
-        self._by_mean: Array | None = None
 
-    def reconstruct(self, cells: Cells) -> None:
-        """Take the density and psi at the faces from `cells`."""
-        terms, self._cells = self._terms, cells
-        if terms.order == 1:
-            self._east = self._west = cells.density
-            self._psi_east = self._psi_west = cells.psi
-        else:
-            self._east, self._west = self._at_faces(cells.density, cells.density)
-            totals = self._at_faces(cells.sigma, cells.sigma) if terms.psi else ()
-            self._psi_east, self._psi_west = [saturation(terms, total, cells.floor) for total in totals] or [
-                cells.psi
-            ] * 2
-        rule = (self._unit, math.inf) if terms.mobility is None else (1 / (EPS * cells.scale), 1.0)
-        psi = (self._ones, self._ones) if terms.shared_psi else (self._psi_east[0], self._psi_west[0])
-        self._upwind = (self._velocity, self._east, self._west, *psi, self.stride, *rule)
-        self._shared = (self._free, self._psi_east[0], self._psi_west[0], self.stride)
+class Flux:
+    """The flux for the `drive` g = -grad xi. Nothing here communicates.
 
-    def evaluate(self, cells: Cells, xi: Array, out: Array) -> None:
-        terms = self._terms
-        faces.differences(xi, self.weight, self.stride, self.reciprocal, self._drive)
-        if terms.mobility is not None:
-            self._mean, self._floor, self._by_mean = self._means(cells.density), cells.floor, None
-            self._mobility = terms.mobility(self._mean, self._floor).reshape(terms.species, terms.species, -1)
-            faces.multiply(self._mobility, self._drive, self._velocity)
-        self.recall(out)
+    The density and psi at the faces come from `carried`, and the mobility from `cells`.
+    """
 
-    def recall(self, out: Array) -> None:
-        """Set `out` to the flux last evaluated."""
-        faces.upwind(*self._upwind, self._free if self._terms.shared_psi else out)
-        if self._terms.shared_psi:
-            faces.share_psi(*self._shared, out)
+    def __init__(
+        self, equation: Equation, faces: Faces, stage: Stage, cells: Array, carried: Totals, drive: Array
+    ) -> None:
+        self._equation, self.faces, self._stage, self.carried = equation, faces, stage, carried
+        self._drive = self.velocity = drive
+        self._east, self._west, self._psi_east, self._psi_west = (carried.density,) * 2 + (carried.psi,) * 2
+        if equation.order == 2:
+            step = self._step(carried.density, carried.density)
+            self._east, self._west = carried.density + step, carried.density - step
+            if equation.psi is not None and carried.sigma is not None:
+                step = self._step(carried.sigma, carried.sigma)
+                self._psi_east, self._psi_west = (equation.psi(carried.sigma + s, stage.floor) for s in (step, -step))
+        self._mobility, rule = None, (np.ones(len(drive)), math.inf)
+        if equation.mobility is not None:
+            self._mean = cells / 2
+            self._mean[:, : -faces.stride] += self._mean[:, faces.stride :]
+            self._mobility = equation.mobility(self._mean, stage.floor).reshape(len(drive), len(drive), -1)
+            self.velocity, rule = np.empty_like(drive), (1 / (EPS * stage.scale), 1.0)
+            upwind.multiply(self._mobility, drive, self.velocity)
+        self._psi = self._psi_east[0], self._psi_west[0], faces.stride
+        self._unblocked = (self.velocity, self._east, self._west, *self._ones(), *rule) if equation.mobility else ()
+        self._upwind = (
+            self._unblocked if equation.shared_psi else (self.velocity, self._east, self._west, *self._psi, *rule)
+        )
 
-    def slopes(self, curvature: Array, moving: bool, smoothing: float, blocks: Array) -> None:
-        """Set blocks[side, q, p] to the derivative of flux p by unknown q of the cell on either side.
+    def values(self) -> Array:
+        out = np.empty_like(self.velocity)
+        upwind.upwind(*self._upwind, out)
+        if self._equation.shared_psi:
+            upwind.share_psi(self.free, *self._psi, out)
+        return out
 
-        At second order this leaves out the limiter, which `change` has. With `smoothing`, that part of the usual
-        mobility is added at every face, so that Newton's update can pass through empty and full cells.
+    @cached_property
+    def free(self) -> Array:
+        """With a mobility: M g as the vacuum rule leaves it, before saturation."""
+        out = np.empty_like(self.velocity)
+        upwind.upwind(*self._unblocked, out)
+        return out
+
+    def slopes(self, smoothing: float, blocks: Array) -> None:
+        """Turn blocks[side, q, p] from the drive's derivatives into the flux's, leaving the limiter out.
+
+        With `smoothing`, that part of the usual mobility is added at every face, so that Newton's update can pass
+        through empty and full cells.
         """
-        terms, species = self._terms, self._terms.species
-        faces.drive_slopes(curvature, self.weight, self.stride, self.reciprocal, blocks)
+        equation, species, moving = self._equation, len(self.velocity), self._moving()
         extra, columns = self._extra(smoothing), []
         if self._mobility is not None:
             columns = [(side, q, blocks[side, q, :species]) for side in (0, 1) for q in range(blocks.shape[1])]
+            by_mean = self._velocity_by_mean()
             for _, q, column in columns:
-                faces.multiply(self._mobility, column.copy(), column)
-                if q < species:
-                    column[:] += self._velocity_by_mean()[q] / 2
-        if not terms.shared_psi:
-            faces.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, blocks)
+                upwind.multiply(self._mobility, column.copy(), column)
+                if q < len(by_mean):
+                    column[:] += by_mean[q] / 2
+        if not equation.shared_psi:
+            upwind.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, blocks)
             return
-        zeros = np.zeros_like(self._ones)
-        faces.upwind_slopes(*self._upwind, zeros, zeros, moving, extra, blocks)
+        zeros = np.zeros(blocks.shape[-1])
+        upwind.upwind_slopes(*self._upwind, zeros, zeros, moving, extra, blocks)
         for side, q, column in columns:
             psi_slopes = (zeros, self._psi_west[1]) if side else (self._psi_east[1], zeros)
-            faces.share_psi_change(*self._shared, *(psi_slopes if moving and q < species else (zeros, zeros)), column)
+            upwind.share_psi_change(
+                self.free, *self._psi, *(psi_slopes if moving and q < species else (zeros, zeros)), column
+            )
 
-    def change(self, density: Array, xi: Array, moving: bool, smoothing: float, out: Array) -> None:
-        """Set `out` to the flux's first-order change for these changes of the ghosted density and of xi."""
-        terms = self._terms
-        faces.differences(xi, self.weight, self.stride, self.reciprocal, out)
-        added = self._extra(smoothing)[:, None] * out if smoothing else None
+    def remainder(self, density: Array | None, xi: Array, smoothing: float) -> Array:
+        """Return what `slopes` leaves out of the flux's change: that of a nonlocal `xi`, and of the limiter."""
+        out, zeros = descent(xi, self.faces), np.zeros(xi.shape[1])
+        added = self._extra(smoothing)[:, None] * out if smoothing else 0.0
         if self._mobility is not None:
-            faces.multiply(self._mobility, out.copy(), out)
-            for by_mean, mean in zip(self._velocity_by_mean(), self._means(density), strict=True):
-                out += by_mean * mean
-        density = density if moving else np.zeros_like(density)
-        east, west = self._at_faces(self._cells.density, density)
-        psi = [np.zeros(density.shape[1])] * 2
-        if terms.psi is not None:
-            total_east, total_west = self._at_faces(self._cells.sigma, density.sum(axis=0, keepdims=True))
-            psi = [self._psi_east[1] * total_east[0], self._psi_west[1] * total_west[0]]
-        if terms.shared_psi:
-            faces.upwind_change(*self._upwind, east, west, *[np.zeros_like(self._ones)] * 2, out)
-            faces.share_psi_change(*self._shared, *psi, out)
-        else:
-            faces.upwind_change(*self._upwind, east, west, *psi, out)
-        if added is not None:
-            out += added
+            upwind.multiply(self._mobility, out.copy(), out)
+        step, psi = np.zeros(xi.shape), (zeros, zeros)
+        if density is not None and self._moving():
+            step = self._step(self.carried.density, density)
+            if self.carried.sigma is not None:
+                total = self._step(self.carried.sigma, density.sum(axis=0, keepdims=True))[0]
+                psi = self._psi_east[1] * total, -self._psi_west[1] * total
+        shared = self._equation.shared_psi
+        upwind.upwind_change(*self._upwind, step, -step, *((zeros, zeros) if shared else psi), out)
+        if shared:
+            upwind.share_psi_change(self.free, *self._psi, *psi, out)
+        return out + added if smoothing else out
 
     def dissipation(self) -> float:
         """Return this rank's part of the paper's dissipation rate, divided by the volume of a cell."""
-        psi, stride = (self._psi_east[0], self._psi_west[0]), self.stride
+        east, west, stride = self._psi
         if self._mobility is None:
-            return faces.least_dissipation(self._velocity, self._east, self._west, *psi, stride, self.share)
+            return upwind.least_dissipation(self.velocity, self._east, self._west, *self._psi, self.faces.share)
         # Off vacuum the free flux is M g. Where the vacuum rule cuts it, it dissipates that much less.
-        free, ones = np.zeros_like(self._velocity), np.ones(len(self.weight))
-        faces.upwind(self._velocity, self._east, self._west, ones, ones, *self._upwind[-3:], free)
-        work = np.maximum((free * self._drive).sum(axis=0), 0) * self.share
-        return float(work[:-stride] @ np.minimum(psi[0][:-stride], psi[1][stride:])) / 2
+        work = np.maximum((self.free * self._drive).sum(axis=0), 0) * self.faces.share
+        return float(work[:-stride] @ np.minimum(east[:-stride], west[stride:])) / 2
+
+    def _moving(self) -> bool:
+        return not (self._stage.lagged and self._stage.lagged.faces)
+
+    def _ones(self) -> tuple[Array, Array, int]:
+        ones = _unsaturated(self.velocity.shape[1])[0]
+        return ones, ones, self.faces.stride
 
     def _extra(self, smoothing: float) -> Array:
-        return self._cells.scale * (smoothing * self._terms.free_psi if self._mobility is None else 0.0)
+        scale = self._stage.scale[: len(self.velocity)]
+        return scale * (smoothing * self._equation.free_psi if self._mobility is None else 0.0)
 
-    def _at_faces(self, field: Array, change: Array) -> tuple[Array, Array]:
-        if self._terms.order == 1:
-            return change, change
+    def _step(self, field: Array, change: Array) -> Array:
         step = np.zeros_like(field)
-        faces.limited_slopes(field, change, self.weight, self.stride, step)
-        return change + step, change - step
-
-    def _means(self, field: Array) -> Array:
-        mean = field / 2
-        mean[:, : -self.stride] += mean[:, self.stride :]
-        return mean
+        upwind.limited_slopes(field, change, self.faces.weight, self.faces.stride, step)
+        return step
 
     def _velocity_by_mean(self) -> Array:
-        """Return the derivative of velocity p by the face's mean of density q, with the shape (q, p, face)."""
-        if self._by_mean is None:
-            species, formulas = self._terms.species, self._terms.mobility_slopes
-            assert formulas is not None
-            self._by_mean = np.empty((species, *self._drive.shape))
-            slopes = formulas(self._mean, self._floor).reshape(species, species, species, -1)
-            for matrix, out in zip(slopes, self._by_mean, strict=True):
-                faces.multiply(matrix, self._drive, out)
-        return self._by_mean
+        """Return the derivative of velocity p by the face's mean of column q, with the shape (q, p, face)."""
+        species, formulas = len(self.velocity), self._equation.mobility_slopes
+        assert formulas is not None
+        slopes = formulas(self._mean, self._stage.floor).reshape(-1, species, species, self._mean.shape[1])
+        by_mean = np.empty((len(slopes), *self._drive.shape))
+        for matrix, out in zip(slopes, by_mean, strict=True):
+            upwind.multiply(matrix, self._drive, out)
+        return by_mean

@@ -9,14 +9,14 @@ from parsat.formula.names import shown
 from parsat.mesh.blocks import shape_of
 from parsat.mesh.exchange import largest
 from parsat.runtime.parallel import MPI
-from parsat.system.terms import Terms
+from parsat.terms.problem import Problem
 
 
-def initial_density(terms: Terms, initial: Any, time: float) -> np.ndarray:
+def initial_density(problem: Problem, initial: Any, time: float) -> np.ndarray:
     """Return this rank's block, with the shape ([z,] [y,] x, species). Collective."""
-    model, grid = terms.model, terms.grid
+    model, grid = problem.model, problem.grid
     entries = model.per_species(initial, "initial", time=True, arrays=True)
-    density = terms.sample(entries, "initial", grid.box, time, terms.own_inside)
+    density = problem.sample(entries, "initial", grid.box, time, problem.own_inside)
 
     def worst(values: np.ndarray) -> tuple[float, str]:
         cell = int(values.argmax())

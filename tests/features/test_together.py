@@ -33,9 +33,9 @@ def grid(dimension, comm=None):
     return Grid(*sides, cells=CELLS[dimension], periodic="y" * (dimension > 1), mask=MASK, comm=comm)
 
 
-def everything(dimension, comm=None, scheme="implicit"):
+def everything(dimension, comm=None, scheme="implicit", time_order=None):
     model = Model(**TERMS, source=SOURCE, parameters=VALUES)
-    return Simulation(model, grid(dimension, comm), INITIAL, scheme=scheme, order=2, walls=WALLS)
+    return Simulation(model, grid(dimension, comm), INITIAL, scheme=scheme, order=2, walls=WALLS, time_order=time_order)
 
 
 def check_folder(folder):
@@ -54,13 +54,17 @@ def check_folder(folder):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_error_control_resumes_exactly_and_agrees_with_short_steps(tmp_path, dimension):
+@pytest.mark.parametrize("time_order", [1, 2])
+def test_error_control_resumes_and_agrees_with_short_steps(tmp_path, dimension, time_order):
+    """A frame holds one state, so at second order a resumed run takes other steps."""
     options = {"every": 0.1, "tolerance": 3e-3, "quiet": True}
-    everything(dimension).run(0.2, output=tmp_path / "unbroken", **options)
+    everything(dimension, time_order=time_order).run(0.2, output=tmp_path / "unbroken", **options)
     for until in (0.1, 0.2):
-        everything(dimension).run(until, output=tmp_path / "resumed", resume=True, **options)
+        everything(dimension, time_order=time_order).run(until, output=tmp_path / "resumed", resume=True, **options)
     (unbroken, inside), (resumed, _) = check_folder(tmp_path / "unbroken"), check_folder(tmp_path / "resumed")
-    np.testing.assert_allclose(resumed, unbroken, atol=1e-7)
+    if time_order == 1:
+        np.testing.assert_allclose(resumed, unbroken, atol=1e-7)
+    assert abs(resumed - unbroken).sum() < options["tolerance"] * unbroken.sum()
     fine = run_checked(everything(dimension), 0.2, 0.004, closed=False)
     assert not fine[:, ~inside].any()
     assert abs(unbroken - fine[:, inside]).sum() < 0.02 * fine.sum()
@@ -122,12 +126,12 @@ def test_a_run_begun_on_one_rank_and_resumed_on_all_is_the_serial_run(mpi_tmp_pa
     options = {"dt": dt, "tolerance": None if dt else 1e-2, "every": 0.05, "quiet": True}
     expected = None
     if MPI.COMM_WORLD.rank == 0:
-        serial = everything(dimension, MPI.COMM_SELF)
+        serial = everything(dimension, MPI.COMM_SELF, time_order=1)
         serial.run(0.05, output=mpi_tmp_path / "run", **options)
         serial.run(0.15, **options)
         expected = serial.gather()
     expected = MPI.COMM_WORLD.bcast(expected)
-    parallel = everything(dimension)
+    parallel = everything(dimension, time_order=1)
     parallel.run(0.15, output=mpi_tmp_path / "run", resume=True, **options)
     np.testing.assert_allclose(parallel.gather(), expected, atol=1e-7)
     check_folder(mpi_tmp_path / "run")

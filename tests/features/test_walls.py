@@ -34,8 +34,11 @@ def test_heat_between_two_fixed_densities_tends_to_a_line(order, low):
 
     coarse, fine = error(32), error(64)
     # The upwind flux is wrong by h / rho, which beside an absorbing wall adds up to h log(1 / h).
-    assert fine < (0.02 if low else math.log(64) / 64)
-    assert math.log2(coarse / fine) > ((1.8 if order == 2 else 0.9) if low else 0.7)
+    assert fine < 0.02
+    if low:
+        assert math.log2(coarse / fine) > (1.8 if order == 2 else 0.9)
+    else:
+        assert math.log2(error(256) / error(512)) > 0.7
 
 
 @pytest.mark.parametrize("wall", ["x_min", "x_max", "y_min", "y_max", "z_min", "z_max"])

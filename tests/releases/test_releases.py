@@ -36,9 +36,8 @@ def assert_same(value, then, tolerance, place):
         for index, pair in enumerate(zip(value, then, strict=True)):
             assert_same(*pair, tolerance, f"{place}[{index}]")
     else:
-        assert value == (pytest.approx(then, rel=tolerance, abs=tolerance / 100) if type(then) is float else then), (
-            place
-        )
+        least = tolerance / (5 if tolerance == CONTROLLED else 100)  # Error control bounds the error in L1.
+        assert value == (pytest.approx(then, rel=tolerance, abs=least) if type(then) is float else then), place
 
 
 @pytest.mark.parametrize("program", PROGRAMS, ids=lambda path: f"{path.parent.name}/{path.name}")

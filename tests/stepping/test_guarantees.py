@@ -105,10 +105,10 @@ def test_continuation_gives_the_step_of_the_whole_dt(monkeypatch):
 
 
 def check_a_step_with_no_solution():
-    """rho - 1 = dt rho**2 has no root for dt > 1/4."""
+    """rho - 1 = dt rho**2 has no root for dt > 1/4, and the solution blows up at t = 1."""
     simulation = Simulation(Model(source="rho**2"), Grid(x=(0, 1), cells=8), 1)
-    with pytest.raises(SolverError, match=r"step of 0\.5 from t = 0\. Try a shorter dt"):
-        simulation.step(0.5)
+    with pytest.raises(SolverError, match=r"step of 2 from t = 0, even in parts.*blow up"):
+        simulation.step(2)
     assert simulation.time == 0
     simulation.step(3 / 16)
     np.testing.assert_allclose(simulation.gather(), 4 / 3, rtol=1e-9)

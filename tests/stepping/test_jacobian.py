@@ -5,12 +5,15 @@ import pytest
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
+from parsat.mesh.differences import descent, subtract_divergence
 from parsat.mesh.exchange import largest
+from parsat.solve.linearisation import Point, Whole, fill, new_level
 
 LOCAL = {"own": 0, "cross": 0}
 WALLS = {"x_min": {"density": {"a": 0.2, "b": 0.1}}, "x_max": {"outflux": {"a": "a * b", "b": "b - 0.1"}}}
 REACTION = {"source": {"a": "a * (1 - sigma) * y", "b": "a - b"}}
 GRADIENT = {"gradient": [[0.02, 0.01], [0.01, 0.03]], "concave_entropy": "-a**2"}
+ROOM = {"entropy": "a * log(a) + b * log(b) + (1 - sigma) * log(1 - sigma)"}
 # The model, the simulation's settings, and whether the assembled matrix is the whole Jacobian.
 CASES = {
     "local": (Family(**LOCAL), {}, {}, True),
@@ -20,39 +23,45 @@ CASES = {
     "semi-implicit": (Family(**LOCAL), {}, {"scheme": "semi-implicit"}, True),
     "reactions and walls": (Family(**LOCAL), REACTION, {"walls": WALLS}, True),
     "gradient": (Family(**LOCAL), GRADIENT, {"walls": WALLS}, True),
+    "an empty wall": (Family(**LOCAL, heat=0.2), {}, {"walls": {"x_max": {"density": {"a": 0.3}}}}, True),
+    "a full wall": (Family(**LOCAL), ROOM, {"walls": {"x_min": {"density": {"a": 1}}}}, True),
     "convolution": (Family(), {}, {"walls": WALLS}, False),
     "second order": (Family(), {}, {"order": 2}, False),
     "everything": (Family(heat=0.2, mixing=(0.9, -0.4)), REACTION | GRADIENT, {"order": 2, "walls": WALLS}, False),
 }
 
 
-def check(name):
+def check(name, lagged=True):
     family, terms, settings, assembled_is_whole = CASES[name]
     grid, dt = Grid(x=(-1, 1), y=(0, 0.7), cells=(9, 8), periodic="y", mask="r > 0.3"), 0.1
-    work = Simulation(family.model(**terms), grid, random_state(grid, 5), **settings).evolution._work
-    system, old, jacobian = work.system, work.state, work.scheme.newton.jacobian
-    random, active = np.random.default_rng(grid.comm.rank), system.active[:, None]
-    state, direction = (
-        old.density * random.uniform(0.9, 1.1, old.density.shape),
-        random.normal(size=old.density.shape) * active,
+    evolution = Simulation(family.model(**terms), grid, random_state(grid, 5), **settings).evolution
+    system, old = evolution.window.system, evolution.state
+    random, active = np.random.default_rng(grid.comm.rank), system.patch.active[:, None]
+    state, direction = old.u * random.uniform(0.9, 1.1, old.u.shape), random.normal(size=old.u.shape) * active
+    stage = system.stage(
+        dt, dt, old.u, old.scale, old.kept if lagged else None, settings.get("scheme") == "semi-implicit"
     )
-    system.begin(dt, old.density, old.convolved, old.scale, lagged=work.scheme.lagged)
 
-    def residual(density):
-        system.evaluate(density, system.convolve(density))
-        return density - dt * system.owned(system.rate)
+    def residual(u):
+        return u - dt * system.patch.owned(system.evaluate(stage, u).rate)
 
     expected = (residual(state + 1e-7 * direction) - residual(state - 1e-7 * direction)) / 2e-7
-    residual(state)
-    jacobian.with_convolution = True
-    jacobian.linearise(dt, np.ones(2))
     if "gradient" in terms:  # The further unknowns take the values that their own rows ask for.
-        direction = np.hstack([direction, system.gradient_term(system.ghosts.spread(direction))])
+        ghosted = system.patch.spread(direction)
+        laplacian = np.zeros_like(ghosted)
+        for faces in system.patch.faces:
+            subtract_divergence(descent(ghosted, faces), faces, laplacian)
+        direction = np.hstack([direction, -system.patch.owned(laplacian) @ terms["gradient"]])
         expected = np.hstack([expected, np.zeros_like(expected)])
-    vector, result = jacobian.matrix.createVecs()
+    level, point = new_level(system), Point(system.evaluate(stage, state), np.ones(direction.shape[1]))
+    fill(level, system, point)
+    whole, products = Whole(level, system, convolution=True), []
+    whole.point, (vector, result) = point, level.matrix.mat.createVecs()
     vector.array[:] = direction.ravel()
-    jacobian.matrix.mult(vector, result)
-    products = [jacobian.product(direction), *[result.array.reshape(direction.shape)] * assembled_is_whole]
+    for matrix in (whole.mat, *[level.matrix.mat] * assembled_is_whole):
+        matrix.mult(vector, result)
+        products.append(result.array.reshape(direction.shape).copy())
+    whole.destroy()
     size, *errors = largest(
         grid.comm, [np.abs(field * active).max() for field in (expected, *(p - expected for p in products))]
     )
@@ -62,6 +71,11 @@ def check(name):
 @pytest.mark.parametrize("name", CASES)
 def test_the_jacobian_matches_differences(name):
     check(name)
+
+
+@pytest.mark.parametrize("name", ["convolution", "everything"])
+def test_it_matches_them_with_all_terms_at_the_new_time(name):
+    check(name, lagged=False)
 
 
 @pytest.mark.mpi

@@ -16,13 +16,13 @@ def drifting_blob(periodic, comm=None):
     simulation, windows = Simulation(model, grid, {"a": blob, "b": blob}), set()
     for dt in (0.002, 0.002, 0.05, 0.05, 0.5, 1.0):
         simulation.step(dt)
-        windows.add(str(simulation.evolution._work.system.blocks.whole))
+        windows.add(str(simulation.evolution.window.box))
     return simulation, windows
 
 
 def check_window(periodic, monkeypatch):
     followed, windows = drifting_blob(periodic)
-    monkeypatch.setattr(window, "can_shrink", lambda terms: False)
+    monkeypatch.setattr(window, "can_shrink", lambda equation: False)
     whole, one_window = drifting_blob(periodic, MPI.COMM_SELF)
     assert len(windows) > 1 == len(one_window)
     np.testing.assert_allclose(followed.gather(), whole.gather(), atol=5e-9)
@@ -50,13 +50,13 @@ def stiff_diffusion(comm=None):
 def check_multigrid():
     simulation = stiff_diffusion()
     evolution = simulation.evolution
-    assert evolution._work._experience.method == "multigrid"
+    assert evolution.experience.method == "multigrid"
     assert evolution.row["krylov"] <= 6 * evolution.row["newton"]
     options = PETSc.Options()
     options["pc_type"] = "lu"
     try:
         direct = stiff_diffusion(MPI.COMM_SELF)
-        assert direct.evolution._work.scheme.newton._snes.getKSP().getPC().getType() == "lu"
+        assert direct.evolution.window.newton.snes.getKSP().getPC().getType() == "lu"
     finally:
         del options["pc_type"]
     np.testing.assert_allclose(simulation.gather(), direct.gather(), atol=2e-9)
@@ -66,7 +66,7 @@ def test_multigrid_holds_when_two_species_are_carried_far_in_a_step():
     model = Family(pressure=0.1, pull=0, own=0.5, cross=0).model()
     waves = {"a": "0.3 + 0.2 * cos(2 * x) * cos(3 * y)", "b": "0.3 + 0.1 * sin(3 * x + y)"}
     evolution = Simulation(model, Grid(x=(-2, 2), y=(-2, 2), cells=96), waves).evolution
-    evolution._work._experience.method = "multigrid"
+    evolution.experience.method = "multigrid"
     evolution.step_to(0.04)
     assert evolution.row["krylov"] <= 5 * evolution.row["newton"]
 

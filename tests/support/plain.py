@@ -38,9 +38,10 @@ class Family:
     def model(self, **more):
         numbers = {name: getattr(self, name) for name in ("pressure", "heat", "pull", "own", "cross", "power")}
         m, n = self.mixing or (0, 0)
+        entropy = "pressure * sigma**2 / 2" + (" + heat * (a * log(a) + b * log(b))" if self.heat else "")
         return Model(
             species=["a", "b"],
-            entropy="pressure * sigma**2 / 2" + (" + heat * (a * log(a) + b * log(b))" if self.heat else ""),
+            entropy=more.pop("entropy", entropy),
             potential={"a": "pull * x", "b": "pull * r**2"},
             interaction=[["own * r**2", "cross * exp(-r**2)"], ["cross * exp(-r**2)", "-own * exp(-r**2)"]],
             saturation=self.bound and "(alpha - sigma) * abs(alpha - sigma)**(power - 1)",

@@ -153,7 +153,7 @@ def test_a_kernel_of_short_reach_is_padded_by_that_reach_alone():
     simulation = Simulation(Model(interaction="-max(0.35 - r, 0)"), grid, density)
     expected = direct_sum(lambda x, y: -np.maximum(0.35 - np.hypot(x, y), 0), density, grid)
     np.testing.assert_allclose(simulation.gather_xi()[0], expected, atol=1e-15)
-    assert simulation.evolution.terms.interaction.reach == [3, 3]
+    assert Interaction(simulation.model, grid, average=False).reach == [3, 3]
     assert padded_length(40, 3, periodic=False) == 50
 
 
@@ -169,6 +169,6 @@ def test_the_ends_of_a_window_attract_across_a_periodic_seam():
     grid = Grid(x=(0, 1), cells=400, periodic="x")
     simulation = Simulation(Model(interaction="cos(2 * pi * x)"), grid, "(abs(x - 0.2) < 0.02) + (abs(x - 0.8) < 0.02)")
     (density,) = simulation.gather()
-    assert simulation.evolution._work.system.blocks.whole != grid.whole
+    assert simulation.evolution.window.box != grid.whole
     expected = density @ direct_sum(lambda x: np.cos(2 * np.pi * x), density, grid) * grid.cell_volume / 2
     assert simulation.energy() == pytest.approx(expected, abs=1e-15)

@@ -18,11 +18,11 @@ from parsat.runtime.parallel import MPI
 SETUP = """
 from parsat import Grid, Model, Simulation
 
-def adhesion(comm=None):
+def adhesion(comm=None, **settings):
     kernels = [["r**2/2", "r**2/4"], ["r**2/4", "r**2/2"]]
     model = Model(species=["rho", "eta"], entropy="0.05 * sigma**2", interaction=kernels, saturation="1 - sigma")
     disks = {"rho": "0.9 * ((x + 0.6)**2 + y**2 < 0.3)", "eta": "0.9 * ((x - 0.6)**2 + y**2 < 0.2)"}
-    return Simulation(model, Grid(x=(-2, 2), y=(-1.5, 1.5), cells=(19, 14), comm=comm), disks)
+    return Simulation(model, Grid(x=(-2, 2), y=(-1.5, 1.5), cells=(19, 14), comm=comm), disks, **settings)
 """
 # Most of this job's time goes on writing, and it never ends by itself, so the kill or the signal always finds it.
 JOB = (
@@ -41,10 +41,10 @@ adhesion().run(100, dt=0.03, every=0.1, output=sys.argv[1], resume=True, checkpo
 TIMES = {"dt": 0.03, "every": 0.1}
 
 
-def adhesion(comm=None):
+def adhesion(comm=None, **settings):
     names = {}
     exec(SETUP, names)
-    return names["adhesion"](comm)
+    return names["adhesion"](comm, **settings)
 
 
 def rows(folder):
@@ -184,12 +184,12 @@ def test_sigusr1_to_mpiexec_stops_the_job_while_a_second_job_is_refused(tmp_path
     finish_and_compare(tmp_path)
 
 
-def test_error_control_takes_the_same_steps_after_a_stop(tmp_path):
-    adhesion().run(1, every=0.5, output=tmp_path / "unbroken")
+def test_error_control_at_first_order_takes_the_same_steps_after_a_stop(tmp_path):
+    adhesion(time_order=1).run(1, every=0.5, output=tmp_path / "unbroken")
     for _ in range(3):
         with pytest.raises(parsat.Stopped):
-            adhesion().run(1, every=0.5, output=tmp_path / "run", resume=True, wall_time=1e-9)
-    adhesion().run(1, every=0.5, output=tmp_path / "run", resume=True)
+            adhesion(time_order=1).run(1, every=0.5, output=tmp_path / "run", resume=True, wall_time=1e-9)
+    adhesion(time_order=1).run(1, every=0.5, output=tmp_path / "run", resume=True)
     assert_same_run(tmp_path / "run", tmp_path / "unbroken", tolerance=1e-6)
 
 

@@ -7,6 +7,7 @@ one sweep back and one forth, and reads each coupling once. PETSc's ILU takes se
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,20 @@ import numpy as np
 from parsat.mesh.exchange import total
 from parsat.runtime.compiled import inlined, kernel, scratch
 from parsat.runtime.parallel import PETSc
+from parsat.solve import options
 from parsat.solve.matrix import StencilMatrix
 
 Array = np.ndarray
 
 
-class Sweeps:
-    """Solves with `matrix`, whose blocks must be at least 3 cells thick. All methods are collective."""
+class FusedILU:
+    """The context of a KSP that solves with `matrix`, whose blocks must be at least 3 cells thick. Collective."""
 
     def __init__(self, comm: Any, matrix: StencilMatrix) -> None:
         self._comm, self._matrix, blocks, size = comm, matrix, matrix.blocks, matrix.unknowns
         self._layout = ((0,) * size, tuple(math.prod(blocks.shape[axis + 1 :]) for axis in range(len(blocks.shape))))
         self._near, self._rows, columns, self._far_places = matrix.split_at_faces()
-        self._filling = -1
+        self._filling, self._watched = -1, any(name.startswith("ksp_monitor") for name in options.given())
         self._senders = np.unique(self._rows)
         self._lower = np.zeros(blocks.count * len(blocks.shape) * size**2)
         self._upper = np.zeros(blocks.count * (len(blocks.shape) + 1) * size**2)  # Then 2 - D-bar.
@@ -44,42 +46,59 @@ class Sweeps:
         _factorise(*self._layout, matrix.values, matrix.starts, self._near, self._lower, self._upper, self._inverses)
         self._far = matrix.values[self._far_places].ravel()
 
-    def solve(self, vector: Any, reduction: float, most: int) -> tuple[int, bool]:
-        """Replace a right-hand side with the solution. Return the iterations, and whether they met the `reduction`."""
+    def solve(self, ksp: Any, wanted: Any, result: Any) -> None:
+        """The norms are those of the residual after the forward sweep."""
         if self._filling != self._matrix.fillings:
             self._refresh()
-        residual = vector.getArray().copy()
-        solution, swept = np.zeros_like(residual), np.zeros_like(residual)
+        (reduction, least, _, most), residual = ksp.getTolerances(), wanted.getArray(readonly=True).copy()
+        solution, swept = np.zeros(len(residual)), np.zeros(len(residual))
         with np.errstate(all="ignore"):  # A breakdown shows as NaN, on every rank.
             first = total(self._comm, _forward(*self._layout, self._lower, residual, swept, solution))[1]
-            iterations, left = self._iterate(vector, residual, solution, swept, first, reduction**2 * first, most)
-        _backward(*self._layout, self._upper, solution, swept, residual)
-        result, every = vector.getArray(), np.arange(self._matrix.blocks.count)
-        result.fill(0)
+            aim = max(reduction**2 * first, least**2)
+            for count, left in enumerate(self._iterates(result, residual, solution, swept, first, aim)):
+                ksp.setIterationNumber(count)
+                ksp.setResidualNorm(math.sqrt(left) if left >= 0 else math.inf)
+                if self._watched:
+                    self._finish(solution, result)
+                    ksp.monitor(count, math.sqrt(left))
+                if not (aim < left < math.inf and count < most):
+                    break
         if left <= first < math.inf:
-            _add_products(self._layout[0], self._inverses, every, swept, every, result, every)
-        return iterations, bool(left <= reduction**2 * first < math.inf)
+            self._finish(solution, result, swept, residual)
+        else:
+            result.zeroEntries()
+        reasons = PETSc.KSP.ConvergedReason
+        failure = reasons.DIVERGED_MAX_IT if left < math.inf else reasons.DIVERGED_NANORINF
+        ksp.setConvergedReason(reasons.CONVERGED_RTOL if left <= aim < math.inf else failure)
 
-    def destroy(self) -> None:
+    def view(self, _ksp: Any, viewer: Any) -> None:
+        viewer.printfASCII("  BiCGStab, fused with ILU by cells on each rank's block (Eisenstat), so it needs no PC\n")
+
+    def free(self) -> None:
         self._scatter.destroy()
         self._received.destroy()
 
-    def _iterate(
-        self, spare: Any, residual: Array, solution: Array, swept: Array, left: Any, aim: float, most: int
-    ) -> tuple[int, float]:
-        """Return the iterations and the square of the residual's norm, which `left` is at the start."""
+    def _finish(self, solution: Array, result: Any, *spares: Array) -> None:
+        swept, spare = spares or np.empty((2, len(solution)))
+        _backward(*self._layout, self._upper, solution, swept, spare)
+        _apply(self._layout[0], self._inverses, swept, result.getArray())
+
+    def _iterates(
+        self, spare: Any, residual: Array, solution: Array, swept: Array, left: Any, aim: float
+    ) -> Iterator[float]:
+        """Yield the square of the residual's norm, which is `left` at the start, and then after each iteration."""
+        yield left
         shadow, direction, image, second = residual.copy(), residual.copy(), *np.empty((2, len(residual)))
-        iterations, rho = 0, left
-        while aim < left < math.inf and iterations < most:
-            iterations += 1
+        rho = left
+        while True:
             alpha = rho / self._product(direction, image, shadow, swept, spare)[0]
             left, _ = total(self._comm, _advance(solution, residual, alpha, direction, image, shadow))
             if not left > aim:
-                break
+                yield left
             omega = np.divide(*self._product(residual, second, residual, swept, spare))
             before, (left, rho) = rho, total(self._comm, _advance(solution, residual, omega, residual, second, shadow))
+            yield left
             _turn(direction, residual, image, rho / before * alpha / omega, omega)
-        return iterations, left
 
     def _product(self, vector: Array, out: Array, other: Array, swept: Array, spare: Any) -> Array:
         """Multiply, and return the result's dot products with `other` and with itself."""
@@ -232,6 +251,17 @@ def _add_products(
             for q in range(size):
                 entry = blocks[at((which[k] * size + p) * size + q)]
                 out[at(rows[k] * size + p)] += entry * vector[at(columns[k] * size + q)]
+
+
+@kernel
+def _apply(unknowns: tuple, blocks: Array, vector: Array, out: Array) -> None:
+    size, at = len(unknowns), np.uint64
+    for c in range(len(out) // size):
+        for p in range(size):
+            value = 0.0
+            for q in range(size):
+                value += blocks[at((c * size + p) * size + q)] * vector[at(c * size + q)]
+            out[at(c * size + p)] = value
 
 
 @kernel

@@ -1,13 +1,10 @@
-"""The compiled loops over faces, which serve every model, dimension and scheme.
+"""The compiled loops of the upwind flux, which serve every model, dimension and scheme.
 
-Fields have the shape (species, ghosted cell). Face i lies between cell i and cell i + stride. Its weight is 0 if it is
-closed, 1 between two cells, and 2 at a wall of fixed density, which is half as far away. `east` holds each cell's value
-at its upper face and `west` at its lower one; at first order both are the cell's own value.
+Fields have the shape (species, ghosted cell), and `Faces` describes the faces. `east` holds each cell's value at its
+upper face and `west` at its lower one; at first order both are the cell's own value.
 
 The flux is carrier * velocity * psi, with the density taken upwind and psi downwind. The carrier is
 min(gain * density, cap): the density itself for the mobility diag(rho), and the vacuum rule for any other.
-
-Rows are sliced outside the loops so that no index can be negative, which lets the compiler vectorise them.
 """
 
 import numpy as np
@@ -15,23 +12,6 @@ import numpy as np
 from parsat.runtime.compiled import inlined, kernel
 
 Array = np.ndarray
-
-
-@kernel
-def differences(field: Array, weight: Array, stride: int, factor: float, out: Array) -> None:
-    """Set out = factor * weight * (the lower cell's value - the upper one's)."""
-    for p in range(len(field)):
-        lower, upper, target = field[p], field[p, stride:], out[p]
-        for i in range(len(upper)):
-            target[i] = factor * weight[i] * (lower[i] - upper[i]) if weight[i] else 0.0
-
-
-@kernel
-def subtract_divergence(flux: Array, stride: int, factor: float, rate: Array) -> None:
-    for p in range(len(flux)):
-        entering, leaving, target = flux[p], flux[p, stride:], rate[p, stride:]
-        for i in range(len(target)):
-            target[i] += factor * (entering[i] - leaving[i])
 
 
 @kernel
@@ -53,6 +33,8 @@ def upwind(
             forward = min(max(lower[i], 0.0) * scale, cap) * psi_upper[i]
             backward = min(max(upper[i], 0.0) * scale, cap) * psi_east[i]
             target[i] = speed[i] * (forward if speed[i] > 0 else backward)
+        for i in range(len(upper), len(target)):
+            target[i] = 0.0
 
 
 @inlined
@@ -86,20 +68,18 @@ def upwind_change(
 
 
 @kernel
-def drive_slopes(curvature: Array, weight: Array, stride: int, factor: float, blocks: Array) -> None:
-    """Set blocks[side, q, p] to the derivative of -grad xi_p by unknown q of the lower and of the upper cell.
-
-    Unknowns past the species are terms of xi itself.
-    """
-    species = len(curvature)
+def drive_slopes(xi_slopes: Array, weight: Array, stride: int, factor: float, blocks: Array) -> None:
+    """Set blocks[side, q, p] to the derivative of -grad xi_p by unknown q of the lower and of the upper cell."""
     for q in range(blocks.shape[1]):
-        for p in range(species):
-            lower, upper = curvature[p, q % species], curvature[p, q % species, stride:]
-            by_lower, by_upper, own = blocks[0, q, p], blocks[1, q, p], 1.0 * (q == species + p)
+        for p in range(len(xi_slopes)):
+            lower, upper = xi_slopes[p, q], xi_slopes[p, q, stride:]
+            by_lower, by_upper = blocks[0, q, p], blocks[1, q, p]
             for i in range(len(upper)):
-                by_lower[i] = factor * weight[i] * (lower[i] if q < species else own) if weight[i] else 0.0
+                by_lower[i] = factor * weight[i] * lower[i] if weight[i] else 0.0
             for i in range(len(upper)):
-                by_upper[i] = -factor * weight[i] * (upper[i] if q < species else own) if weight[i] else 0.0
+                by_upper[i] = -factor * weight[i] * upper[i] if weight[i] else 0.0
+            for i in range(len(upper), len(by_upper)):
+                by_lower[i] = by_upper[i] = 0.0
 
 
 @kernel

@@ -1,0 +1,61 @@
+"""A model on a grid with its walls: what the terms are made from."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+
+from parsat.errors import InputError
+from parsat.formula.functions import T
+from parsat.formula.names import shown
+from parsat.mesh.blocks import Box
+from parsat.mesh.grid import Grid
+from parsat.mesh.sampling import sample
+from parsat.model.entries import Entry
+from parsat.model.model import Model
+from parsat.runtime.parallel import collectively
+from parsat.runtime.timing import Clock
+from parsat.terms.walls import read_walls
+
+
+class Problem:
+    """Creating one, and every method, is collective. With `average`, fields are sampled as cell averages."""
+
+    def __init__(self, model: Model, grid: Grid, average: bool, walls: Any) -> None:
+        self.model, self.grid, self.average, self.clock = model, grid, average, Clock()
+        self._mask = None if grid.mask is None else model.of_position(grid.mask, "mask")
+        self.own_inside = self.inside(grid.box)
+        self.active_cells = (
+            math.prod(grid.shape) if self.own_inside is None else grid.comm.allreduce(int(self.own_inside.sum()))
+        )
+        if not self.active_cells:
+            raise InputError(f"mask = {shown(grid.mask)} is false in every cell. It must be true inside the domain.")
+        self.walls = read_walls(walls, model, grid)
+
+    def inside(self, box: Box) -> np.ndarray | None:
+        """Return which cells of `box` are in the domain, or None if there is no mask."""
+        if self._mask is None:
+            return None
+        with collectively(self.grid.comm):
+            return sample(self._mask, self.grid, box, self.model.values, what="mask") != 0
+
+    def sample(
+        self, entries: Sequence[Entry], what: str, box: Box, time: float, inside: np.ndarray | None
+    ) -> np.ndarray:
+        """Return a field for each species on `box`, with the shape (cell, species)."""
+        model = self.model
+        options: dict[str, Any] = {"time": time, "average": self.average, "inside": inside}
+        names = [f"{what}.{name}" if len(entries) > 1 else what for name in model.species]
+        with collectively(self.grid.comm):
+            fields = [
+                sample(entry, self.grid, box, model.values, what=name, **options)
+                for entry, name in zip(entries, names, strict=True)
+            ]
+        return np.stack([field.ravel() for field in fields], axis=1)
+
+
+def timed(entries: Iterable[Entry]) -> tuple[sympy.Expr, ...]:
+    """Return the formulas that depend on time."""
+    return tuple(entry for entry in entries if isinstance(entry, sympy.Expr) and entry.has(T))

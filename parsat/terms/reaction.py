@@ -1,0 +1,178 @@
+"""Rates that depend on the densities of their own cell: reactions, and the outflux through a wall."""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+import sympy
+
+from parsat.formula.functions import SIGMA, R, X, Y, Z
+from parsat.mesh import cells
+from parsat.mesh.patch import Patch, Wall
+from parsat.model.model import Model
+from parsat.runtime.compiled import kernel
+from parsat.terms.pointwise import Pointwise, slope
+from parsat.terms.problem import Problem, timed
+from parsat.terms.stage import GROSS, SOURCES, WALLS, Evaluation
+from parsat.terms.term import Drive, Term
+from parsat.terms.walls import check_axes
+
+Array = np.ndarray
+# Densities below this part of their species' largest cause no growth. They are the solver's round-off, which would
+# otherwise turn into colonies far ahead of a front.
+CUT_OFF = 1e-13
+_LIMIT = 1e-150  # Stands in for 0 where a formula, such as rho log rho, has only a limit there.
+
+
+def split_source(problem: Problem) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
+    """Return the part of the source that is a given field, and the part that reacts to the densities.
+
+    Reactions are taken at the centres. Beside them an average would break the balance that keeps a bound.
+    """
+    model = problem.model
+    source, variables = model.source or (), (SIGMA, *model.symbols)
+    parts = [entry.as_independent(*variables, as_Add=True) for entry in source]
+    if problem.average and any(entry.has(*variables) for entry in source):
+        return [], list(source)
+    return [given for given, _ in parts], [reacting for _, reacting in parts]
+
+
+class Reaction(Term):
+    """The rate gains a formula of the densities, position and time."""
+
+    opening, row, cut_off = "there is a source", SOURCES, CUT_OFF
+    axis, factor = 0, 1.0  # A splitting applies it with this axis, which is its last.
+    _cells: Array
+    _places: Array
+    _position: Array
+
+    def __init__(self, problem: Problem, formulas: Sequence[sympy.Expr], name: str) -> None:
+        super().__init__(problem)
+        check_axes(formulas, name, problem.grid)
+        model, self.name, self.timed = self.model, name, timed(formulas)
+        self._values = Pointwise(formulas, model.symbols, model.values)
+        slopes = [slope(formula, symbol) for symbol in model.symbols for formula in formulas]
+        self._slopes = Pointwise(slopes, model.symbols, model.values)
+        self._uses_position = any(formula.has(X, Y, Z, R) for formula in formulas)
+        self._zero, self._limit = np.zeros(self.species), np.full(self.species, _LIMIT)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        _, reacting = split_source(problem)
+        if any(formula != 0 for formula in reacting):
+            yield cls(problem, reacting, "source")
+
+    @classmethod
+    def numbers(cls, model: Model, dimension: int) -> float:
+        return 0 if model.source is None else 2 + dimension + 2 * len(model.species)
+
+    def on(self, patch: Patch) -> Self:
+        placed = super().on(patch)
+        placed._cells, position = self._where(patch)
+        placed._position = np.ascontiguousarray(position[: len(position) * self._uses_position])
+        placed._places = patch.blocks.cells[placed._cells]
+        return placed
+
+    def drives(self) -> list[Drive]:
+        return [Drive(formula, *self._where(self.patch)) for formula in self.timed]
+
+    def add_rate(self, now: Evaluation) -> None:
+        stage = now.stage
+        if not stage.opens(self.axis):
+            return
+        # Cells with a faint density are taken twice, the second time with it faded out, and the lower rate counts.
+        own, position, faint = _with_faded(now.cells, self._places, self._position, stage.scale, self.cut_off)
+        rates = self._values(own, self._zero, None, position, stage.time)
+        if (undefined := np.isnan(rates)).any():
+            rates[undefined] = self._values(own, self._limit, None, position, stage.time)[undefined]
+        now.notes[self] = own, position, faint, _take_lower(rates, faint)
+        if stage.line is not None:
+            rates[:, : len(self._cells)] *= stage.line[self._cells]
+        cells.add_at(rates, self.factor, self._places, now.rate, now.flows[self.row], now.flows[GROSS])
+
+    def rate_slopes(self, now: Evaluation) -> tuple[Array, Array] | None:
+        if self not in now.notes:
+            return None
+        own, position, faint, is_cut = now.notes[self]
+        slopes = self._slopes(own, self._limit, None, position, now.stage.time).reshape(self.species, self.species, -1)
+        slopes = _chosen_slopes(slopes, own, faint, is_cut, self.factor)
+        return self._cells, slopes if now.stage.line is None else slopes * now.stage.line[self._cells]
+
+    def _where(self, patch: Patch) -> tuple[Array, Array]:
+        numbers = np.flatnonzero(patch.active)
+        return numbers, patch.positions(numbers)
+
+
+class Outflux(Reaction):
+    """The cells along a wall lose a formula of their densities through it."""
+
+    opening, row, cut_off = "a wall is open", WALLS, 0.0
+
+    def __init__(self, problem: Problem, formulas: Sequence[sympy.Expr], name: str, wall: Wall) -> None:
+        super().__init__(problem, formulas, name)
+        self._wall, self.axis, self.factor = wall, wall[0], -1 / problem.grid.axes[::-1][wall[0]].spacing
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        return (cls(problem, wall.values, wall.name, wall.where) for wall in problem.walls if wall.kind == "outflux")
+
+    @classmethod
+    def numbers(cls, model: Model, dimension: int) -> float:
+        return 0
+
+    def _where(self, patch: Patch) -> tuple[Array, Array]:
+        side = patch.side(self._wall)
+        return side.cells, side.position
+
+
+@kernel
+def _with_faded(ghosted: Array, places: Array, position: Array, scale: Array, cut_off: float) -> tuple:
+    """Return the densities and positions, followed by those of the faint cells, and the numbers of these.
+
+    In the copies, a density fades to 0 at half the cut-off.
+    """
+    count, found, faint = len(places), 0, np.empty(len(places), dtype=np.int32)
+    for k in range(count):
+        is_faint = False
+        for p in range(len(scale)):
+            is_faint |= 0 < ghosted[p, places[k]] < cut_off * scale[p]
+        faint[found] = k
+        found += is_faint
+    own, where = np.empty((len(scale), count + found)), np.empty((len(position), count + found))
+    for p in range(len(scale)):
+        for k in range(count):
+            own[p, k] = ghosted[p, places[k]]
+        for j in range(found):
+            own[p, count + j] = min(max(2 * own[p, faint[j]] - cut_off * scale[p], 0.0), own[p, faint[j]])
+    for axis in range(len(position)):
+        for k in range(count + found):
+            where[axis, k] = position[axis, k if k < count else faint[k - count]]
+    return own, where, faint[:found]
+
+
+@kernel
+def _take_lower(rates: Array, faint: Array) -> Array:
+    """Give each faint cell the lower of its two rates. Return where that is the faded one."""
+    count, is_cut = rates.shape[1] - len(faint), np.empty((len(rates), len(faint)), dtype=np.bool_)
+    for p in range(len(rates)):
+        for j in range(len(faint)):
+            is_cut[p, j] = rates[p, count + j] < rates[p, faint[j]]
+            if is_cut[p, j]:
+                rates[p, faint[j]] = rates[p, count + j]
+    return is_cut
+
+
+@kernel
+def _chosen_slopes(slopes: Array, own: Array, faint: Array, is_cut: Array, factor: float) -> Array:
+    count = own.shape[1] - len(faint)
+    out = np.empty((len(slopes), slopes.shape[1], count))
+    for q in range(len(slopes)):
+        for p in range(slopes.shape[1]):
+            for k in range(count):
+                out[q, p, k] = factor * slopes[q, p, k]
+            for j in range(len(faint)):
+                if is_cut[p, j]:
+                    faded = own[q, count + j]
+                    fading = 1.0 if faded == own[q, faint[j]] else 2.0 * (faded > 0)
+                    out[q, p, faint[j]] = factor * fading * slopes[q, p, count + j]
+    return out

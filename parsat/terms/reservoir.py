@@ -1,0 +1,108 @@
+"""A wall of fixed density. The ghost cells behind it hold the values on the wall, half a cell away."""
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from parsat.errors import InputError
+from parsat.formula.evaluation import evaluate
+from parsat.mesh.patch import Faces, Patch, Side
+from parsat.runtime.parallel import collectively
+from parsat.terms.entropy import Local, singularities
+from parsat.terms.problem import Problem, timed
+from parsat.terms.stage import GROSS, WALLS, Evaluation, Stage
+from parsat.terms.term import Drive, Term
+from parsat.terms.walls import Condition
+
+Array = np.ndarray
+
+
+class Reservoir(Term):
+    """Holds the densities on one wall.
+
+    A logarithmic entropy is infinite on an empty or a full wall. There it is taken at 1/e of the first cell's density,
+    or of its room, which gives the flux of plain diffusion.
+    """
+
+    opening = "a wall is open"
+    _side: Side
+    _steady: Array | None
+
+    def __init__(self, problem: Problem, wall: Condition) -> None:
+        super().__init__(problem)
+        self._wall, self.opens, self.timed = wall, wall.where, timed(wall.values)
+        self._entropy = Local(self.model.entropy, self.model)
+        self._below, self._above = singularities(self.model)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Iterator[Self]:
+        return (cls(problem, wall) for wall in problem.walls if wall.kind == "density")
+
+    def on(self, patch: Patch) -> Self:
+        placed = super().on(patch)
+        placed._side = patch.opened[self._wall.where]
+        placed._steady = None if self.timed else placed._sample(0.0)
+        return placed
+
+    def drives(self) -> list[Drive]:
+        return [Drive(formula, self._side.cells, self._side.position) for formula in self.timed]
+
+    def fix(self, stage: Stage) -> Array:
+        return self._sample(stage.time) if self._steady is None else self._steady
+
+    def fill_ghosts(self, stage: Stage, cells: Array) -> None:
+        cells[: self.species, self._side.ghosts] = stage.fixed[self]
+
+    def add_xi(self, now: Evaluation) -> None:
+        if not (self._above or self._below.any()):
+            return
+        held, first = now.stage.fixed[self], now.cells[: self.species, self._side.first]
+        raised = self._below[:, None] & (held < first / math.e)
+        soft = np.where(raised, first / math.e, held)
+        by_first = np.eye(self.species)[..., None] * raised / math.e  # As (soft, first, cell).
+        if self._above:
+            top, total = self.model.bound - (self.model.bound - first.sum(axis=0)) / math.e, soft.sum(axis=0)
+            full = total > top
+            shrink, share = top[full] / total[full], soft[:, full] / total[full]
+            inner = shrink * by_first[..., full]
+            by_first[..., full] = inner + share[:, None] * (1 / math.e - inner.sum(axis=0))
+            soft[:, full] *= shrink
+        if by_first.any():
+            soft, variation = np.ascontiguousarray(soft), self._entropy.variation
+            now.xi[:, self._side.ghosts] += variation(soft, now.stage.floor) - variation(held, now.stage.floor)
+            now.notes[self] = soft, by_first
+
+    def add_drive_slopes(self, now: Evaluation, faces: Faces, slopes: Array) -> None:
+        axis, upper = self._wall.where
+        if faces.axis == axis and self in now.notes:
+            (soft, by_first), size, wall = now.notes[self], self.species, self._side.faces
+            curvature = self._entropy.curvature(soft, now.stage.floor).reshape(size, size, len(wall))
+            factor = faces.weight[wall] * (-faces.reciprocal if upper else faces.reciprocal)
+            slopes[int(not upper)][:size, :size, wall] += factor * np.einsum("psk,sqk->qpk", curvature, by_first)
+
+    def add_flux(self, now: Evaluation, faces: Faces, flux: Array) -> None:
+        axis, upper = self._wall.where
+        if faces.axis == axis:
+            entering = flux[:, self._side.faces] * (-faces.reciprocal if upper else faces.reciprocal)
+            now.flows[WALLS, : len(flux)] += entering.sum(axis=1)
+            now.flows[GROSS, : len(flux)] += np.abs(entering).sum(axis=1)
+
+    def _sample(self, time: float) -> Array:
+        model, grid, place = self.model, self.problem.grid, dict(zip("xyz", self._side.position, strict=False))
+        held = np.array(
+            [evaluate(f, model.values, t=time, dimension=grid.dimension, **place) for f in self._wall.values]
+        )
+        total = held.sum(axis=0)
+        wrong = ~((held >= 0).all(axis=0) & np.isfinite(total) & (total <= model.bound * (1 + 1e-12)))
+        with collectively(grid.comm):
+            if wrong.any():
+                at = int(wrong.argmax())
+                where = ", ".join(f"{name} = {values[at]:.6g}" for name, values in place.items())
+                raise InputError(
+                    f"{self._wall.name} is {', '.join(f'{value:.6g}' for value in held[:, at])} at {where}"
+                    f"{f', t = {time:g}' * bool(self.timed)}. Each density must be finite and at least 0, and their "
+                    f"total at most the bound, {model.bound:g}."
+                )
+        return held

@@ -1,0 +1,54 @@
+"""The equation that one implicit solve meets, and the values of the scheme for one trial state."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parsat.mesh.patch import Faces
+
+Array = np.ndarray
+Kept = dict[str, Array]  # Linear images of a state that are dear to compute, such as its convolution.
+WALLS, SOURCES, GROSS = range(3)  # The rows of `Evaluation.flows`.
+
+
+class Lagged(NamedTuple):
+    """The old state, for the terms that the paper's step takes partly from it."""
+
+    u: Array
+    kept: Kept
+    cells: Array  # u, ghosted.
+    faces: bool  # Whether the density and psi at the faces are its own too.
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The equation u - base - length * rate(u) = 0 at one time. `System.stage` makes one."""
+
+    time: float
+    length: float
+    base: Array
+    scale: Array  # Each column's typical size.
+    floor: Array  # Where formulas that are singular in vacuum are evaluated instead.
+    lagged: Lagged | None  # Without it, everything is taken at the new time.
+    faces: tuple[Faces, ...]  # Those that are open. A splitting opens one axis, or one line, at a time.
+    line: Array | None  # Which cells may change, if not all.
+    fixed: dict[Any, Any] = field(default_factory=dict)  # What each term has worked out for the whole stage.
+
+    def opens(self, axis: int) -> bool:
+        return any(faces.axis == axis for faces in self.faces)
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """What `System.evaluate` returns. `u` and `kept` are on this rank's own cells, and the rest is ghosted."""
+
+    stage: Stage
+    u: Array
+    kept: Kept
+    cells: Array  # u again.
+    xi: Array
+    rate: Array
+    flows: Array  # This rank's sums of the rates through walls and from sources, and of the sizes of both.
+    fluxes: list[Any] = field(default_factory=list)  # One for each of the stage's faces.
+    notes: dict[Any, Any] = field(default_factory=dict)  # What a term needs again for its derivative.
