@@ -7,10 +7,10 @@ Only the sweep also writes a table and draws a sheet.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -44,10 +44,12 @@ for D in sys.argv[1].split(","):
 """
 
 
-def seconds(folder: str, *arguments: str) -> float:
-    start = time.perf_counter()
+def seconds(folder: str, *arguments: str) -> tuple[float, float]:
+    """Return the wall time of a command, and the processor time of all its processes."""
+    before = os.times()
     subprocess.run([sys.executable, *arguments], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-    return time.perf_counter() - start
+    after = os.times()
+    return after.elapsed - before.elapsed, sum(after[2:4]) - sum(before[2:4])
 
 
 def main() -> None:
@@ -66,8 +68,9 @@ def main() -> None:
             np.testing.assert_allclose(
                 parsat.load(Path(folder, "sweep", run.name))[-1], parsat.load(run)[-1], atol=1e-6
             )
-    print(f"{options.side**2} runs: a loop {loop:.1f} s, a sweep on {options.jobs} cores {sweep:.1f} s")
-    print(f"The sweep takes {sweep / loop:.2f} of the loop's time.")
+    for name, (wall, processor) in {"a loop": loop, f"a sweep on {options.jobs} cores": sweep}.items():
+        print(f"{options.side**2} runs by {name}: {wall:.1f} s, with {processor:.1f} s of processor time")
+    print(f"The sweep takes {sweep[0] / loop[0]:.2f} of the loop's time.")
 
 
 if __name__ == "__main__":

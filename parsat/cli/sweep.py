@@ -111,7 +111,10 @@ def _conclude(runs: "Sweep", found: Mapping[int, "Outcome"], plot: bool) -> Coun
     else:
         (runs.folder / "states.png").unlink(missing_ok=True)  # It would not match the table.
     tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-    sequel = f" To go on, give the same command{' without --overwrite' * runs.overwrite}." * _is_stopped(counts)
+    sequel = (
+        f" To go on, give the same command{' with --resume in place of overwrite' * runs.overwrite}."
+        * _is_stopped(counts)
+    )
     _print(f"{tally}. See {' and '.join(map(str, files))}.{sequel}")
     return counts
 

@@ -151,7 +151,8 @@ def _outcome(folder: Path, error: BaseException | None, warnings: list[str]) -> 
     measured |= {f"mass_{name}": mass for name, mass in zip(run.species, rows["mass"][-1], strict=True)}
     measured |= {"min": rows["min"][-1], "max_total": rows["max_total"][-1]}
     numbers = {name: float(value) for name, value in measured.items()} | {"steps": len(rows["time"]) - 1}
-    return Outcome(run.status, " ".join(filter(None, [run.reason, *warnings])), numbers)
+    reason = f"It was stopped by {run.reason}." if run.status == "stopped" else run.reason
+    return Outcome(run.status, " ".join(filter(None, [reason, *warnings])), numbers)
 
 
 def _in_a_name(text: str) -> str:
