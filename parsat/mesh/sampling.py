@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -16,7 +16,7 @@ from parsat.mesh.fitting import Fitted, cut_off, fit, notify
 from parsat.mesh.grid import Grid
 from parsat.mesh.quadrature import POINTS, Function, NotIntegrable, kernel_average, smooth_average
 from parsat.mesh.transfer import Box, Raster
-from parsat.model.data import OnCells, Tabulated
+from parsat.model.data import Tabulated, data_symbols
 from parsat.model.entries import Cells, Entry, as_cells
 
 __all__ = ["evaluate", "sample", "sample_kernel"]
@@ -137,9 +137,8 @@ def _name_data(
     """Replace the data in a formula with symbols, and return those symbols' values on the cells."""
     if not isinstance(entry, sympy.Expr) or not _contents(entry).data:
         return entry, {}
-    symbols, fields = {}, {}
-    for i, datum in enumerate(_contents(entry).data):
-        symbol = symbols[datum] = sympy.Symbol(f"data{i}", real=True)
+    symbols, fields = _contents(entry).data, {}
+    for datum, symbol in symbols.items():
         if datum.cells.role == "in mask":
             fields[symbol] = _read(datum.cells, fit(datum.cells, grid, datum.what), cells, least=0.5)
         else:
@@ -188,13 +187,13 @@ def _call(function: Callable[..., np.ndarray], points: Sequence[np.ndarray], wha
 class _Contents(NamedTuple):
     names: frozenset[str]
     noises: frozenset[sympy.Expr]
-    data: list[OnCells]
+    data: dict[Any, sympy.Symbol]
 
 
 @lru_cache(maxsize=256)
 def _contents(expr: sympy.Expr) -> _Contents:
     names = frozenset(symbol.name for symbol in expr.free_symbols)
-    return _Contents(names, frozenset(expr.atoms(noise)), sorted(expr.atoms(OnCells), key=lambda datum: datum.what))
+    return _Contents(names, frozenset(expr.atoms(noise)), data_symbols([expr]))
 
 
 def _check_axes(expr: sympy.Expr, grid: Grid, what: str) -> None:

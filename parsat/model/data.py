@@ -1,7 +1,7 @@
 """The user's data as parts of formulas. Each part leads to its values, so that sampling needs only the formula."""
 
 import weakref
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,6 +52,12 @@ class Tabulated(Datum):
     @classmethod
     def _imp_(cls, r: np.ndarray) -> np.ndarray:
         return cls.profile()(r)
+
+
+def data_symbols(formulas: Iterable[sympy.Expr]) -> dict[sympy.Expr, sympy.Symbol]:
+    """Return a symbol to stand for each of the data on cells that the formulas use."""
+    data = sorted({datum for formula in formulas for datum in formula.atoms(OnCells)}, key=lambda datum: datum.what)
+    return {datum: sympy.Symbol(f"data{i}", real=True) for i, datum in enumerate(data)}
 
 
 class Data:

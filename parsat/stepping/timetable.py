@@ -39,7 +39,8 @@ def _known(system: System, drive: Drive, u: Array) -> tuple[sympy.Expr, dict[str
     calls = sorted(drive.formula.atoms(noise, OnCells), key=str)
     names = {call: sympy.Symbol(f"sampled{i}", real=True) for i, call in enumerate(calls)}
     for call, name in names.items():
-        known[name.name] = sample(call, grid, system.patch.blocks.box, model.values, what="data").ravel()[drive.cells]
+        field = sample(call, grid, system.patch.blocks.box, model.values, what="data", inside=system.patch.inside)
+        known[name.name] = field.ravel()[drive.cells]
     return drive.formula.xreplace(names), known
 
 

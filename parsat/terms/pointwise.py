@@ -25,6 +25,7 @@ class Pointwise:
     """Evaluates `formulas` of `species`, sigma, position and time on arrays of shape (species, cell).
 
     The densities are raised to `floor` and scaled down to a total of `top`, where a formula may be singular.
+    The user's `data`, as `data_symbols` gives them, come as further rows of the position.
     """
 
     def __init__(
@@ -33,8 +34,10 @@ class Pointwise:
         species: Sequence[sympy.Symbol],
         values: Mapping[sympy.Symbol, float],
         top: float = math.inf,
+        data: Mapping[sympy.Expr, sympy.Symbol] | None = None,
     ) -> None:
-        self._formulas = tuple(map(sympy.sympify, formulas))
+        self._formulas = tuple(sympy.sympify(formula).xreplace(data or {}) for formula in formulas)
+        self._data = tuple((data or {}).values())
         self._species, self._top = tuple(species), top
         self._parameters = tuple(symbol for symbol in _symbols(self._formulas) if symbol in values)
         self._numbers = np.array([values[symbol] for symbol in self._parameters], dtype=float)
@@ -50,7 +53,8 @@ class Pointwise:
     ) -> np.ndarray:
         """Return the values, of shape (formula, cell). `position` has the shape (axis, cell), x first."""
         if self._loop is None:
-            text = _source(self._formulas, self._species, self._parameters, math.isfinite(self._top), len(position))
+            rows = (*(X, Y, Z)[: len(position) - len(self._data)], *self._data)
+            text = _source(self._formulas, self._species, self._parameters, math.isfinite(self._top), rows)
             self._loop = from_source(text, "formulas")
         out = np.empty((len(self._formulas), density.shape[1])) if out is None else out
         self._loop(density, floor, self._top, self._numbers, position, float(time), out)
@@ -68,15 +72,15 @@ def _source(
     species: tuple[sympy.Symbol, ...],
     parameters: tuple[sympy.Symbol, ...],
     capped: bool,
-    dimension: int,
+    rows: tuple[sympy.Symbol, ...],
 ) -> str:
     body = [f"{symbol} = max(density[{p}, i], floor[{p}])" for p, symbol in enumerate(species)]
     body.append(f"{SIGMA} = {' + '.join(map(str, species))}")
     if capped:
         body.append(f"shrink = min(1.0, top / {SIGMA})")
         body += [f"{symbol} *= shrink" for symbol in (*species, SIGMA)]
-    axes = (X, Y, Z)[:dimension]
-    body += [f"{axis} = position[{a}, i]" for a, axis in enumerate(axes)]
+    axes = [row for row in rows if row in (X, Y, Z)]
+    body += [f"{row} = position[{a}, i]" for a, row in enumerate(rows)]
     if any(formula.has(R) for formula in formulas):
         body.append(f"{R} = math.sqrt({' + '.join(f'{axis}**2' for axis in axes)})")
     steps, outputs = program(formulas)

@@ -12,6 +12,7 @@ from parsat.formula.functions import T
 from parsat.formula.names import shown
 from parsat.mesh.blocks import Box
 from parsat.mesh.grid import Grid
+from parsat.mesh.patch import Patch
 from parsat.mesh.sampling import sample
 from parsat.model.entries import Entry
 from parsat.model.model import Model
@@ -54,6 +55,14 @@ class Problem:
                 for entry, name in zip(entries, names, strict=True)
             ]
         return np.stack([field.ravel() for field in fields], axis=1)
+
+    def data_at(self, data: Iterable[sympy.Expr], patch: Patch, cells: np.ndarray) -> np.ndarray:
+        """Return the user's data in some of a patch's cells, with the shape (datum, cell)."""
+        with collectively(self.grid.comm):
+            fields = [
+                sample(datum, self.grid, patch.blocks.box, {}, what="data", inside=patch.inside) for datum in data
+            ]
+        return np.reshape([field.ravel()[cells] for field in fields], (len(fields), len(cells)))
 
 
 def timed(entries: Iterable[Entry]) -> tuple[sympy.Expr, ...]:

@@ -9,6 +9,7 @@ import sympy
 from parsat.formula.functions import SIGMA, R, X, Y, Z
 from parsat.mesh import cells
 from parsat.mesh.patch import Patch, Wall
+from parsat.model.data import data_symbols
 from parsat.model.model import Model
 from parsat.runtime.compiled import kernel
 from parsat.terms.pointwise import Pointwise, slope
@@ -50,9 +51,10 @@ class Reaction(Term):
         super().__init__(problem)
         check_axes(formulas, name, problem.grid)
         model, self.name, self.timed = self.model, name, timed(formulas)
-        self._values = Pointwise(formulas, model.symbols, model.values)
+        self._data = data_symbols(formulas)
+        self._values = Pointwise(formulas, model.symbols, model.values, data=self._data)
         slopes = [slope(formula, symbol) for symbol in model.symbols for formula in formulas]
-        self._slopes = Pointwise(slopes, model.symbols, model.values)
+        self._slopes = Pointwise(slopes, model.symbols, model.values, data=self._data)
         self._uses_position = any(formula.has(X, Y, Z, R) for formula in formulas)
         self._zero, self._limit = np.zeros(self.species), np.full(self.species, _LIMIT)
 
@@ -69,7 +71,8 @@ class Reaction(Term):
     def on(self, patch: Patch) -> Self:
         placed = super().on(patch)
         placed._cells, position = self._where(patch)
-        placed._position = np.ascontiguousarray(position[: len(position) * self._uses_position])
+        data = self.problem.data_at(self._data, patch, placed._cells)
+        placed._position = np.ascontiguousarray(np.vstack([position[: len(position) * self._uses_position], data]))
         placed._places = patch.blocks.cells[placed._cells]
         return placed
 

@@ -9,6 +9,7 @@ import numpy as np
 from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.mesh.patch import Faces, Patch, Side
+from parsat.model.data import data_symbols
 from parsat.runtime.parallel import collectively
 from parsat.terms.entropy import Local, singularities
 from parsat.terms.problem import Problem, timed
@@ -29,11 +30,14 @@ class Reservoir(Term):
     opening = "a wall is open"
     _side: Side
     _steady: Array | None
+    _known: dict
 
     def __init__(self, problem: Problem, wall: Condition) -> None:
         super().__init__(problem)
         self._wall, self.opens, self.timed = wall, wall.where, timed(wall.values)
         self._entropy = Local(self.model.entropy, self.model)
+        self._data = data_symbols(wall.values)
+        self._formulas = [formula.xreplace(self._data) for formula in wall.values]
         self._below, self._above = singularities(self.model)
 
     @classmethod
@@ -43,6 +47,10 @@ class Reservoir(Term):
     def on(self, patch: Patch) -> Self:
         placed = super().on(patch)
         placed._side = patch.opened[self._wall.where]
+        data = self.problem.data_at(
+            self._data, patch, placed._side.cells
+        )  # Those of the first cell stand for the wall's.
+        placed._known = self.model.values | dict(zip(self._data.values(), data, strict=True))
         placed._steady = None if self.timed else placed._sample(0.0)
         return placed
 
@@ -91,9 +99,7 @@ class Reservoir(Term):
 
     def _sample(self, time: float) -> Array:
         model, grid, place = self.model, self.problem.grid, dict(zip("xyz", self._side.position, strict=False))
-        held = np.array(
-            [evaluate(f, model.values, t=time, dimension=grid.dimension, **place) for f in self._wall.values]
-        )
+        held = np.array([evaluate(f, self._known, t=time, dimension=grid.dimension, **place) for f in self._formulas])
         total = held.sum(axis=0)
         wrong = ~((held >= 0).all(axis=0) & np.isfinite(total) & (total <= model.bound * (1 + 1e-12)))
         with collectively(grid.comm):

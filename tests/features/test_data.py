@@ -25,7 +25,7 @@ def advanced(model, grid, initial, **settings):
 
 @pytest.mark.parametrize(
     "terms",
-    [{"potential": "k * food * (1 + t)"}, {"source": "food^2"}],
+    [{"potential": "k * food * (1 + t)"}, {"source": "food^2"}, {"source": "food * rho * (r - rho / food^2) + food"}],
     ids=str,
 )
 def test_data_do_what_their_formula_does(terms):
@@ -37,6 +37,18 @@ def test_data_do_what_their_formula_does(terms):
     exact = run(FOOD)
     assert run("food", data={"food": 0.1 + X / 9 + Y**2 / 7}) == pytest.approx(exact, abs=1e-9)
     assert 0 < np.count_nonzero(exact) < exact.size
+
+
+@pytest.mark.parametrize("kind", ["density", "outflux"])
+def test_a_wall_takes_the_data_of_its_cells_under_error_control(kind):
+    def run(food, **data):
+        walls = {"x_min": {kind: f"{food} * (1 + t)" + " * rho" * (kind == "outflux")}}
+        simulation = Simulation(Model(entropy="rho^2", **data), Grid(**BOX, mask="y < 0.5"), 0.5, walls=walls)
+        simulation.run(until=0.02, quiet=True)
+        return simulation.gather()
+
+    food = np.where(Y < 0.5, 0.1 + Y**2, np.nan)
+    assert run("food", data={"food": food}) == pytest.approx(run("(0.1 + y^2)"), abs=1e-7)
 
 
 def test_a_tabulated_kernel_does_what_its_formula_does(tmp_path):
@@ -94,6 +106,7 @@ def case(tmp_path):
         species = ["a", "b"]
         entropy = "sigma^2 / 50"
         potential = "-food / 5"
+        source = {{ a = "food * a" }}
         interaction = [["W.csv", 0], [0, "W.csv"]]
         data = {{ food = "food.csv", cells = "cells.csv" }}
         [grid]
@@ -104,6 +117,8 @@ def case(tmp_path):
         [initial]
         a = "day1.png:green"
         b = "cells / 20"
+        [simulation]
+        walls.x_min.density = "food / 2"
         [run]
         until = 0.1
         dt = 0.05
