@@ -30,7 +30,7 @@ class Simulation(Runnable):
     Args:
         model: The equation.
         grid: The domain.
-        initial: The densities, per species: formulas, NumPy functions, arrays, .npy files or a stored frame.
+        initial: The densities, per species: formulas, NumPy functions, arrays, files or a stored frame.
         scheme: "implicit", "implicit-published", "split", "sweeping", "semi-implicit" or "explicit".
         order: 1 or 2, in space. The default is 1, but "semi-implicit" has only 2.
         sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
