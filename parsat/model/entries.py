@@ -59,6 +59,8 @@ def as_cells(
     if not is_data(value) or isinstance(value, sympy.MatrixBase):
         return None
     source = open_source(value, what)
+    if isinstance(source.contents, Mapping) and len(source.contents) > 1 and source.part is None:
+        layer = None  # An array with a species' name holds no other, whatever the length of its first axis.
     with reading(what, source):
         return Cells(source.pick(name), layer, source=source, role=role)
 

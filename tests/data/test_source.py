@@ -58,6 +58,11 @@ def test_an_archive_gives_its_only_array_or_the_one_named(archive):
         start(f"{name}:c", GRID)
 
 
+def test_two_frames_of_one_species_are_not_two_species(archive):
+    with pytest.raises(InputError, match=r"shape \(2, 4, 6\)"):
+        start(archive(a=np.array([A, A]), b=np.array([B, B])), GRID, ("a", "b"))
+
+
 def test_an_archive_may_hold_its_coordinates(archive):
     assert (start(archive(x=X, y=Y[::-1], u=A[::-1]), GRID) == A).all()
     assert (start(archive(x=X, y=Y, u=A.T), GRID) == A).all()
