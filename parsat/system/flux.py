@@ -89,7 +89,7 @@ class Flux:
         through empty and full cells.
         """
         equation, species, moving = self._equation, len(self.velocity), self._moving()
-        extra, columns = self._extra(smoothing), []
+        extra, calm, columns = self._extra(smoothing), self._calm(), []
         if self._mobility is not None:
             columns = [(side, q, blocks[side, q, :species]) for side in (0, 1) for q in range(blocks.shape[1])]
             by_mean = self._velocity_by_mean()
@@ -98,14 +98,14 @@ class Flux:
                 if q < len(by_mean):
                     column[:] += by_mean[q] / 2
         if not equation.shared_psi:
-            upwind.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, blocks)
+            upwind.upwind_slopes(*self._upwind, self._psi_east[1], self._psi_west[1], moving, extra, calm, blocks)
             return
         zeros = np.zeros(blocks.shape[-1])
-        upwind.upwind_slopes(*self._upwind, zeros, zeros, moving, extra, blocks)
+        upwind.upwind_slopes(*self._upwind, zeros, zeros, moving, extra, calm, blocks)
         for side, q, column in columns:
             psi_slopes = (zeros, self._psi_west[1]) if side else (self._psi_east[1], zeros)
             upwind.share_psi_change(
-                self.free, *self._psi, *(psi_slopes if moving and q < species else (zeros, zeros)), column
+                self.free, *self._psi, *(psi_slopes if moving and q < species else (zeros, zeros)), calm, column
             )
 
     def remainder(self, density: Array | None, xi: Array, smoothing: float) -> Array:
@@ -120,10 +120,10 @@ class Flux:
             if self.carried.sigma is not None:
                 total = self._step(self.carried.sigma, density.sum(axis=0, keepdims=True))[0]
                 psi = self._psi_east[1] * total, -self._psi_west[1] * total
-        shared = self._equation.shared_psi
-        upwind.upwind_change(*self._upwind, step, -step, *((zeros, zeros) if shared else psi), out)
+        shared, calm = self._equation.shared_psi, self._calm()
+        upwind.upwind_change(*self._upwind, step, -step, *((zeros, zeros) if shared else psi), calm, out)
         if shared:
-            upwind.share_psi_change(self.free, *self._psi, *psi, out)
+            upwind.share_psi_change(self.free, *self._psi, *psi, calm, out)
         return out + added if smoothing else out
 
     def dissipation(self) -> float:
@@ -137,6 +137,11 @@ class Flux:
 
     def _moving(self) -> bool:
         return not (self._stage.lagged and self._stage.lagged.faces)
+
+    def _calm(self) -> float:
+        """With a mobility, the velocity holds a density too."""
+        calm = self._stage.calm
+        return calm * self._stage.scale[: len(self.velocity)].min() if calm and self._mobility is not None else calm
 
     def _ones(self) -> tuple[Array, Array, int]:
         ones = _unsaturated(self.velocity.shape[1])[0]

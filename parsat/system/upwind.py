@@ -39,19 +39,24 @@ def upwind(
 
 @inlined
 def _partials(
-    speed: float, lower: float, upper: float, psi_lower: float, psi_upper: float, gain: float, cap: float
+    speed: float, lower: float, upper: float, psi_lower: float, psi_upper: float, gain: float, cap: float, calm: float
 ) -> tuple:
-    """Return the derivatives of one flux by its velocity, its upwind density and its downwind psi."""
+    """Return the derivatives of one flux by its velocity, its upwind density and its downwind psi.
+
+    The flux has a kink at the speed 0. A speed below `calm` takes the mean of its two sides.
+    """
     density = max(lower if speed > 0 else upper, 0.0) * gain
     psi = psi_upper if speed > 0 else psi_lower
     carrier = min(density, cap)
-    return carrier * psi, speed * psi * gain if density < cap else 0.0, speed * carrier
+    both = min(max(lower, 0.0) * gain, cap) * psi_upper + min(max(upper, 0.0) * gain, cap) * psi_lower
+    by_speed = both / 2 if abs(speed) < calm else carrier * psi
+    return by_speed, speed * psi * gain if density < cap else 0.0, speed * carrier
 
 
 @kernel
 def upwind_change(
     velocity: Array, east: Array, west: Array, psi_east: Array, psi_west: Array, stride: int, gain: Array, cap: float,
-    east_change: Array, west_change: Array, psi_east_change: Array, psi_west_change: Array, change: Array,
+    east_change: Array, west_change: Array, psi_east_change: Array, psi_west_change: Array, calm: float, change: Array,
 ) -> None:  # fmt: skip
     """Turn a change of the velocity into the flux's, in place."""
     psi_upper, psi_upper_change = psi_west[stride:], psi_west_change[stride:]
@@ -60,7 +65,7 @@ def upwind_change(
         lower_change, upper_change = east_change[p], west_change[p, stride:]
         for i in range(len(upper)):
             by_speed, by_density, by_psi = _partials(
-                speed[i], lower[i], upper[i], psi_east[i], psi_upper[i], scale, cap
+                speed[i], lower[i], upper[i], psi_east[i], psi_upper[i], scale, cap, calm
             )
             forward = by_density * lower_change[i] + by_psi * psi_upper_change[i]
             backward = by_density * upper_change[i] + by_psi * psi_east_change[i]
@@ -85,7 +90,7 @@ def drive_slopes(xi_slopes: Array, weight: Array, stride: int, factor: float, bl
 @kernel
 def upwind_slopes(
     velocity: Array, east: Array, west: Array, psi_east: Array, psi_west: Array, stride: int, gain: Array, cap: float,
-    psi_east_slope: Array, psi_west_slope: Array, moving: bool, extra: Array, blocks: Array,
+    psi_east_slope: Array, psi_west_slope: Array, moving: bool, extra: Array, calm: float, blocks: Array,
 ) -> None:  # fmt: skip
     """Turn the velocity's derivatives into the flux's, in place.
 
@@ -99,7 +104,7 @@ def upwind_slopes(
             own, fills, added = 1.0 * (moving and p == q), 1.0 * (moving and q < len(velocity)), extra[p]
             for i in range(len(upper)):
                 by_speed, by_density, by_psi = _partials(
-                    speed[i], lower[i], upper[i], psi_east[i], psi_upper[i], scale, cap
+                    speed[i], lower[i], upper[i], psi_east[i], psi_upper[i], scale, cap, calm
                 )
                 by_speed += added
                 carried, blocked = own * by_density, fills * by_psi
@@ -132,6 +137,7 @@ def share_psi_change(
     stride: int,
     psi_east_change: Array,
     psi_west_change: Array,
+    calm: float,
     change: Array,
 ) -> None:
     """Turn a change of the free fluxes into that of `share_psi`, in place."""
@@ -146,7 +152,9 @@ def share_psi_change(
         down, down_change = upper if net > 0 else lower
         psi, psi_change = lower if lower[0] < upper[0] else upper
         turn = 0.0
-        if gross > 0:
+        if gross < calm:
+            psi = (lower[0] + upper[0]) / 2
+        elif gross > 0:
             part = abs(net) / gross
             turn = (down - psi) * (np.sign(net) * net_change - part * gross_change)
             psi, psi_change = psi + (down - psi) * part, psi_change + (down_change - psi_change) * part

@@ -34,6 +34,7 @@ class Stage:
     faces: tuple[Faces, ...]  # Those that are open. A splitting opens one axis, or one line, at a time.
     line: Array | None  # Which cells may change, if not all.
     fixed: dict[Any, Any] = field(default_factory=dict)  # What each term has worked out for the whole stage.
+    calm: float = 0.0  # A face that is slower than this has no upwind side in the derivative.
 
     def opens(self, axis: int) -> bool:
         return any(faces.axis == axis for faces in self.faces)
