@@ -95,7 +95,7 @@ class Driver(flags.Parser):
         if options.dry_run:
             from parsat.footprint import summary
 
-            say(grid.comm, summary(model, grid, plan.frames, options.dry_run, settings.get("order", 1)))
+            say(grid.comm, summary(model, grid, plan, options.dry_run, settings))
             return folder
 
         simulation = parsat.Simulation(model, grid, initial, **settings)

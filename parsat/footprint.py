@@ -3,8 +3,10 @@
 import math
 import os
 import resource
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +14,35 @@ from parsat.errors import InputError
 from parsat.mesh.grid import Grid
 from parsat.model.model import Model
 from parsat.runtime.parallel import MPI, PETSc
+from parsat.stepping.choice import choose
+from parsat.timeloop.settings import Settings
 
 _IDLE = 200e6  # Bytes for Python and its libraries.
 
 
-def working_bytes(model: Model, grid: Grid, ranks: int, order: int = 1, explicit: bool = False) -> float:
-    """Return the memory of the busiest rank, above an idle one's, when the mass fills the grid."""
+def working_bytes(
+    model: Model, grid: Grid, ranks: int, order: int = 1, explicit: bool = False, controlled: bool = False
+) -> float:
+    """Return the memory of the busiest rank, above an idle one's, when the mass fills the grid.
+
+    The counts of numbers in a cell follow the peaks that drivers/benchmarks/memory.py measures.
+    """
     species, dimension = len(model.species), grid.dimension
     unknowns = species * (1 if model.gradient is None else 2)
-    numbers: float = 10 + species * (13 + dimension + 4 * (order - 1) * dimension) + species**2
+    numbers: float = 10 + species * (13 + dimension) + species**2
+    if controlled:  # The rates and the states that an error is measured from.
+        numbers += 2 + 7 * species
+    if order == 2:  # The values on faces, and their slopes.
+        numbers += dimension * (15 + 7 * species if explicit else 7 + 5 * species)
     if model.interaction is not None:
         numbers += 4 * species + 2**dimension
     if model.mobility is not None:
-        numbers += dimension * (2 * species + 2 * species**2)
+        numbers += dimension * (3 + controlled) * (species + species**2)
+    if model.source is not None:
+        numbers += 5 * species * (1 + controlled)
     if not explicit:  # The matrix, its factors and its coarser levels, then the vectors.
-        numbers += unknowns**2 * (4.1 * (2 * dimension + 1) + 2.7) + 15 * unknowns
+        numbers += unknowns**2 * (4.1 * (2 * dimension + 1) + 2.7) + 15 * unknowns + 7
+        numbers += 20 * unknowns * (dimension == 1)  # On a line, the coarser levels are as large as the finest.
     return 8.0 * numbers * math.prod(side + 2 * order for side in _largest_block(grid, ranks))
 
 
@@ -50,11 +66,18 @@ def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> N
         )
 
 
-def summary(model: Model, grid: Grid, frames: int | None = None, ranks: int | None = None, order: int = 1) -> str:
-    """Return the decomposition, memory and disk of a run on `ranks` ranks, or on this job's."""
-    ranks = ranks or grid.comm.size
+def summary(model: Model, grid: Grid, plan: Settings, ranks: int | None, settings: Mapping[str, Any]) -> str:
+    """Return the decomposition, memory and disk of a run on `ranks` ranks, or on this job's.
+
+    `settings` are the further arguments of `Simulation`.
+    """
+    ranks, frames = ranks or grid.comm.size, plan.frames
+    order, steppers = choose(
+        settings.get("scheme", "implicit"), settings.get("order"), settings.get("time_order"), grid
+    )
     _check_indices(model, grid, ranks)
-    unknowns, memory = math.prod(grid.shape) * len(model.species), _IDLE + working_bytes(model, grid, ranks, order)
+    unknowns = math.prod(grid.shape) * len(model.species)
+    memory = _IDLE + working_bytes(model, grid, ranks, order, not steppers[0].solves, controlled=plan.dt is None)
     frame, here = 8 * unknowns + 10e3, _node_memory()
     disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
     return "\n".join([

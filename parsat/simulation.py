@@ -1,7 +1,7 @@
 """A model, a grid and a state, and the ways to move that state on."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from parsat.formula.reading import parse_number
 from parsat.mesh.grid import Grid
 from parsat.model.entries import description
 from parsat.model.model import Model
+from parsat.stepping.choice import choose
 from parsat.stepping.evolution import Evolution
-from parsat.stepping.steppers import STEPPERS, Implicit
 from parsat.system.equation import Equation
 from parsat.system.initial import initial_density
 from parsat.terms.problem import Problem
@@ -55,7 +55,7 @@ class Simulation(Runnable):
         if not (isinstance(model, Model) and isinstance(grid, Grid)):
             raise InputError(f"Simulation takes a Model and then a Grid, not {shown(model)} and {shown(grid)}.")
         self.model, self.grid = model, grid
-        self.scheme, (self.order, steppers) = scheme, _scheme(scheme, order, time_order, grid)
+        self.scheme, (self.order, steppers) = scheme, choose(scheme, order, time_order, grid)
         if sampling not in _SAMPLINGS:
             raise InputError(f"There is no sampling {shown(sampling)}. {suggestion(sampling, _SAMPLINGS)}")
         start = parse_number(time, "time")
@@ -116,30 +116,3 @@ class Simulation(Runnable):
         for box, part in self.grid.comm.allgather((self.grid.box, block)):
             whole[(slice(None), *box)] = np.moveaxis(part, -1, 0)
         return whole
-
-
-def _scheme(scheme: Any, order: Any, time_order: Any, grid: Grid) -> tuple[int, list[Implicit]]:
-    """Return the order in space, and the steppers that may be used."""
-    steppers = [stepper for stepper in STEPPERS if isinstance(scheme, str) and stepper.name == scheme]
-    if not steppers:
-        names = dict.fromkeys(stepper.name for stepper in STEPPERS)
-        raise InputError(f"There is no scheme {shown(scheme)}. {suggestion(scheme, names)}")
-    chosen = steppers[0].orders[0] if order is None else _one_of(order, "order", steppers[0].orders, scheme)
-    if time_order is not None:
-        orders = [stepper.time_order(chosen) for stepper in steppers]
-        steppers = [steppers[orders.index(_one_of(time_order, "time_order", orders, scheme))]]
-    for axis, ranks in zip(grid.axes, grid.processes, strict=True):
-        if axis.cells < chosen * ranks and (ranks > 1 or axis.periodic):
-            raise InputError(
-                f"Second order needs 2 cells along {axis.name} on each rank, but there are {axis.cells} for {ranks}. "
-                "Use more cells or fewer ranks."
-            )
-    return chosen, steppers
-
-
-def _one_of(given: Any, what: str, orders: Sequence[int], scheme: str) -> int:
-    if (order := parse_number(given, what)) not in orders:
-        raise InputError(
-            f"{what} = {shown(given)} is not one that the {scheme} scheme has. Use {' or '.join(map(str, orders))}."
-        )
-    return int(order)

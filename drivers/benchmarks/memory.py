@@ -10,7 +10,7 @@ from pathlib import Path
 
 import problems
 
-from parsat import footprint
+from parsat import Grid, Simulation, footprint
 from parsat.runtime.parallel import MPI, say
 
 WORLD = MPI.COMM_WORLD
@@ -21,20 +21,33 @@ def megabytes(name: str, file: str = "status") -> float:
     return sum(int(line.split()[1]) for line in lines if line.startswith(name)) * 1024 / 1e6
 
 
-def peak(cells: int, multigrid: bool) -> None:
-    problems.adhesion(32).step(0.01)
+def peak(cells: int, multigrid: bool, scheme: str, order: int, controlled: bool) -> None:
+    def start(cells: int) -> Simulation:
+        base = problems.adhesion(4 * WORLD.size)
+        return Simulation(base.model, Grid(x=(-2, 2), y=(-2, 2), cells=cells), problems.FULL_BOX, scheme, order)
+
+    def take_steps(simulation: Simulation) -> None:
+        """Enough to fill the history of first guesses."""
+        cells = simulation.grid.shape[0]
+        dt = 0.25 / cells if scheme.startswith("implicit") else 0.25 / cells**2
+        simulation.run(4 * dt, dt=None if controlled else dt, quiet=True)
+
+    take_steps(start(32))
     idle, private = megabytes("VmRSS"), megabytes("RssAnon")
     say(
         WORLD,
         f"an idle rank, after a step on 32^2: {WORLD.allreduce(private, max):.0f} MB private, {idle:.0f} MB resident",
     )
-    simulation = problems.adhesion(cells, initial=problems.FULL_BOX)
+    simulation = start(cells)
     experience = simulation.evolution.experience
     if multigrid:
         experience.method, experience.choose = "multigrid", lambda _: "multigrid"
-    simulation.run(4 * 0.25 / cells, dt=0.25 / cells, quiet=True)  # Enough steps to fill the history of first guesses.
+    take_steps(simulation)
     used = WORLD.allgather(megabytes("VmHWM") - idle)
-    estimate = footprint.working_bytes(simulation.model, simulation.grid, WORLD.size) / 1e6
+    estimate = (
+        footprint.working_bytes(simulation.model, simulation.grid, WORLD.size, order, scheme == "explicit", controlled)
+        / 1e6
+    )
     say(
         WORLD,
         f"{cells}^2 on {WORLD.size} ranks, with {experience.method}: {max(used):.0f} MB per rank "
@@ -60,5 +73,11 @@ if __name__ == "__main__":
     parser.add_argument("measure", choices=["peak", "growth"])
     parser.add_argument("--cells", type=int)
     parser.add_argument("--multigrid", action="store_true", help="force the preconditioner that takes the most memory")
+    parser.add_argument("--scheme", default="implicit")
+    parser.add_argument("--order", type=int, default=1)
+    parser.add_argument("--controlled", action="store_true", help="let error control choose the steps")
     options = parser.parse_args()
-    peak(options.cells or 2048, options.multigrid) if options.measure == "peak" else growth(options.cells or 48)
+    if options.measure == "peak":
+        peak(options.cells or 2048, options.multigrid, options.scheme, options.order, options.controlled)
+    else:
+        growth(options.cells or 48)

@@ -22,7 +22,7 @@ KEYS = {
     ),
     "grid": ("x", "y", "z", "cells", "periodic", "mask"),
     "initial": (),  # Its keys are the species.
-    "simulation": ("scheme", "order", "sampling", "walls", "time"),
+    "simulation": ("scheme", "order", "sampling", "walls", "time", "time_order"),
     "run": (
         *("until", "dt", "output", "every", "tolerance", "resume", "overwrite", "wall_time", "checkpoint_every"),
         *("steady", "threshold", "max_steps", "quiet"),
@@ -132,7 +132,11 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     data = model["data"] if isinstance(model.get("data"), dict) else {}
     places = [
         *([table] for table in KEYS),
-        *([table, key] for key, table in _HOMES.items() if key not in {*parameters, *species} & {*_YIELDING}),
+        *(
+            [table, key]
+            for key, table in _HOMES.items()
+            if key not in {*parameters, *species} & {*_YIELDING, "time_order"}
+        ),
         *(["model", "parameters", name] for name in parameters),
         *(["model", "data", spelling(name)] for name in data),
         *(["initial", name] for name in {*species, "from", "frame"}),

@@ -119,7 +119,9 @@ class Case:
         """Return the decomposition, memory and disk for `ranks` ranks, or for this job's."""
         from parsat.footprint import summary
 
-        return summary(self.model, self.grid, self.plan().frames, ranks, self.simulation_settings.get("order", 1))
+        grid, plan = self.grid, self.plan()
+        with _blaming(self.path):
+            return summary(self.model, grid, plan, ranks, self.simulation_settings)
 
     def place_of(self, name: str) -> str:
         """Return the dotted path of a name that `--set` takes."""
@@ -190,7 +192,7 @@ class Case:
             return tuple(self._number(end, what) for end in value)
         if key == "cells" and isinstance(value, list):
             return tuple(self._whole(count, what) for count in value)
-        if key in ("cells", "order", "max_steps"):
+        if key in ("cells", "order", "time_order", "max_steps"):
             return self._whole(value, what)
         if key == "every" and (isinstance(value, list) or np.ndim(value) == 1):
             return [self._number(time, what) for time in value]

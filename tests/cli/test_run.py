@@ -61,6 +61,30 @@ def test_flags_win_over_the_file_and_set_aside_what_they_make_void(command):
     assert (run.status, run.settings["until"], run.settings["every"]) == ("settled", None, 1000)
 
 
+def test_the_order_in_time_is_a_flag_and_a_key(command):
+    def final(*more):
+        command("run", "porous-medium.toml", "--cells=32", "--every=1", "--overwrite", *more)
+        return np.asarray(parsat.load("porous-medium")[-1])
+
+    exact = final("--dt=1/256", "--time-order=2")
+    for more, order in ((["--time-order=1"], 1), (["--set=time_order=2"], 2)):
+        coarse, fine = (np.abs(final(f"--dt=1/{steps}", *more) - exact).sum() for steps in (16, 32))
+        assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
+    np.testing.assert_allclose(final("--dt=1/4", "--scheme=sweeping"), final("--dt=1/4"), atol=1e-8)  # One line.
+    assert parsat.load("porous-medium").simulation["scheme"] == "implicit"
+
+
+def test_a_dry_run_sizes_the_scheme_that_was_chosen(command):
+    def gigabytes(*more):
+        text = command("run", "porous-medium.toml", "--set=y=[0, 1]", "--cells=10000", "--dry-run", *more)
+        return float(re.search(r"about ([\d.]+) GB", text)[1])
+
+    assert 2 * gigabytes("--scheme=explicit") < gigabytes() < gigabytes("--dt=auto")
+    assert gigabytes("--scheme=semi-implicit") == gigabytes("--set=order=2") > gigabytes()
+    with pytest.raises(InputError, match="Did you mean 'explicit'"):
+        gigabytes("--scheme=explict")
+
+
 def test_a_case_runs_from_python_as_from_the_command_line(command):
     command("run", *SMALL, "--set", "m=3", "--set", "x=[-5, 5]")
     case = parsat.read_case("porous-medium.toml", m=np.float32(3), cells=64, x=(-5, 5), every=np.arange(5, 8) / 4)
