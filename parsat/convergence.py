@@ -38,7 +38,7 @@ class Convergence:
         grid, evolution = simulation.grid, simulation.evolution
         entries = simulation.model.per_species(self._exact, "exact", time=True, arrays=True)
         exact = evolution.equation.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
-        error = np.abs(evolution.density().reshape(exact.shape) - exact)
+        error = np.abs(evolution.density()[..., : len(entries)].reshape(exact.shape) - exact)
         row = {
             "L1": grid.comm.allreduce(float(error.sum())) * grid.cell_volume,
             "L2": math.sqrt(grid.comm.allreduce(float(np.square(error).sum())) * grid.cell_volume),

@@ -15,6 +15,10 @@ from parsat.mesh.grid import Grid
 from parsat.model.model import Model
 from parsat.runtime.parallel import MPI, PETSc
 from parsat.stepping.choice import choose
+from parsat.terms.diffusion import Diffusion
+from parsat.terms.drift import Drift
+from parsat.terms.response import Response
+from parsat.terms.sensing import Sensing
 from parsat.timeloop.settings import Settings
 
 _IDLE = 200e6  # Bytes for Python and its libraries.
@@ -28,12 +32,14 @@ def working_bytes(
     The counts of numbers in a cell follow the peaks that drivers/benchmarks/memory.py measures.
     """
     species, dimension = len(model.species), grid.dimension
-    unknowns = species * (1 if model.gradient is None else 2)
+    unknowns = _unknowns(model)
     numbers: float = 10 + species * (13 + dimension) + species**2
     if controlled:  # The rates and the states that an error is measured from.
-        numbers += 2 + 7 * species
+        numbers += 2 + 7 * len(model.variables)
     if order == 2:  # The values on faces, and their slopes.
         numbers += dimension * (15 + 7 * species if explicit else 7 + 5 * species)
+    numbers += (13 + dimension + 2 * len(model.variables)) * len(model.signals)
+    numbers += sum(kind.numbers(model, dimension) for kind in (Drift, Diffusion, Response, Sensing))
     if model.interaction is not None:
         numbers += 4 * species + 2**dimension
     if model.mobility is not None:
@@ -47,10 +53,8 @@ def working_bytes(
 
 
 def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> None:
-    """Refuse a run that no scheme can solve, or that cannot fit in PETSc's indices or in memory. Collective."""
+    """Refuse a run that does not suit its grid, or that cannot fit in PETSc's indices or in memory. Collective."""
     model.check_dimension(grid.dimension)
-    if model.extensions:
-        raise InputError(f"No scheme can solve a model with {' and '.join(model.extensions)}.")
     _check_indices(model, grid, grid.comm.size)
     node = grid.comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), _node_memory()
@@ -76,9 +80,9 @@ def summary(model: Model, grid: Grid, plan: Settings, ranks: int | None, setting
         settings.get("scheme", "implicit"), settings.get("order"), settings.get("time_order"), grid
     )
     _check_indices(model, grid, ranks)
-    unknowns = math.prod(grid.shape) * len(model.species)
+    unknowns = math.prod(grid.shape) * len(model.columns)
     memory = _IDLE + working_bytes(model, grid, ranks, order, not steppers[0].solves, controlled=plan.dt is None)
-    frame, here = 8 * unknowns + 10e3, _node_memory()
+    frame, here = 8 * math.prod(grid.shape) * len(model.variables) + 10e3, _node_memory()
     disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
     return "\n".join([
         f"grid:    {_sides(grid.shape[::-1])} cells, {len(model.species)} species, {unknowns:,} unknowns",
@@ -90,8 +94,12 @@ def summary(model: Model, grid: Grid, plan: Settings, ranks: int | None, setting
     ])  # fmt: skip
 
 
+def _unknowns(model: Model) -> int:
+    return len(model.columns) + len(model.species) * (model.gradient is not None)
+
+
 def _check_indices(model: Model, grid: Grid, ranks: int) -> None:
-    most, size = int(np.iinfo(PETSc.IntType).max), len(model.species) * (1 if model.gradient is None else 2)
+    most, size = int(np.iinfo(PETSc.IntType).max), _unknowns(model)
     what = f"A grid of {_sides(grid.shape[::-1])} cells with {len(model.species)} species has"
     if (unknowns := math.prod(grid.shape) * size) > most:
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from parsat.runtime.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
 from parsat import footprint
 from parsat.errors import InputError
-from parsat.formula.names import shown, suggestion
+from parsat.formula.names import shown, spelling, suggestion
 from parsat.formula.reading import parse_number
 from parsat.mesh.grid import Grid
 from parsat.model.entries import description
@@ -34,7 +34,7 @@ class Simulation(Runnable):
         scheme: "implicit", "implicit-published", "split", "sweeping", "semi-implicit" or "explicit".
         order: 1 or 2, in space. The default is 1, but "semi-implicit" has only 2.
         sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
-        walls: Open walls, such as {"x_min": {"density": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
+        walls: Open walls, such as {"x_min": {"value": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
         time: The time of the initial data.
         time_order: 1 or 2, for the two implicit schemes. The default is 1 with a fixed dt, and 2 under error control.
     """
@@ -56,6 +56,10 @@ class Simulation(Runnable):
             raise InputError(f"Simulation takes a Model and then a Grid, not {shown(model)} and {shown(grid)}.")
         self.model, self.grid = model, grid
         self.scheme, (self.order, steppers) = scheme, choose(scheme, order, time_order, grid)
+        if not steppers[0].takes_instant and (instant := [n for n, field in model.signals.items() if field.instant]):
+            raise InputError(
+                f'The {scheme} scheme cannot solve for the instant field {instant[0]}. Use scheme="implicit".'
+            )
         if sampling not in _SAMPLINGS:
             raise InputError(f"There is no sampling {shown(sampling)}. {suggestion(sampling, _SAMPLINGS)}")
         start = parse_number(time, "time")
@@ -95,9 +99,15 @@ class Simulation(Runnable):
         """Return the mass of each species."""
         return self.evolution.row["mass"].copy()
 
-    def gather(self) -> np.ndarray:
-        """Return the whole state on every rank, with the shape (species, [z,] [y,] x). For small grids."""
-        return self._gathered(self.evolution.density())
+    def gather(self, name: str | None = None) -> np.ndarray:
+        """Return the densities on every rank, as (species, [z,] [y,] x), or one species or field. For small grids."""
+        model = self.model
+        if name is None:
+            return self._gathered(self.evolution.density()[..., : len(model.species)])
+        names = (*model.columns, *model.convolved)
+        if not isinstance(name, str) or spelling(name) not in names:
+            raise InputError(f"The model has no species or field {shown(name)}. {suggestion(name, names)}")
+        return self._gathered(self.evolution.variables()[..., [names.index(spelling(name))]])[0]
 
     def gather_xi(self) -> np.ndarray:
         """Return xi, the variation of the energy, as `gather` returns the state."""
@@ -112,7 +122,7 @@ class Simulation(Runnable):
         return {"model": self.model.describe(), "grid": self.grid.describe(), "simulation": dict(self._settings)}
 
     def _gathered(self, block: np.ndarray) -> np.ndarray:
-        whole = np.empty((len(self.model.species), *self.grid.shape))
+        whole = np.empty((block.shape[-1], *self.grid.shape))
         for box, part in self.grid.comm.allgather((self.grid.box, block)):
             whole[(slice(None), *box)] = np.moveaxis(part, -1, 0)
         return whole

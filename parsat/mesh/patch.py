@@ -5,6 +5,7 @@ A field on this rank's own cells has the shape (cell, column). A ghosted one has
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,11 @@ class Faces:
     reciprocal: float  # Of the cells' width.
     weight: Array  # 0 if closed, 1 between two cells, and 2 at an open wall, which is half as far away.
     share: Array  # How many of its two cells are this rank's, so that the ranks count each face once.
+
+    @cached_property
+    def idle(self) -> Array:
+        """The faces through which nothing flows to or from this rank's cells."""
+        return np.flatnonzero(self.weight * self.share == 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,6 +63,9 @@ class Model:
         drift: For each species, an expression for each axis. `check_dimension` says whether that suits a grid.
         diffusion: An expression for each species. One that varies may yet be negative on a grid.
         fields: A `Convolved` or a `Signal` by name, in the order given. Empty if there is none.
+        signals, convolved: The fields of each kind.
+        columns: The names of what is solved for: the species, and then the signals.
+        variables: Their symbols, and then those of the convolved fields.
     """
 
     def __init__(
@@ -111,6 +114,10 @@ class Model:
         self.source: tuple[sympy.Expr, ...] | None = sources if any(entry != 0 for entry in sources) else None
         self.drift = self._drift(drift)
         self.diffusion = self._diffusion(diffusion)
+        self.signals = {name: field for name, field in self.fields.items() if isinstance(field, Signal)}
+        self.convolved = {name: field for name, field in self.fields.items() if isinstance(field, Convolved)}
+        self.columns = (*self.species, *self.signals)
+        self.variables = (*self.symbols, *(self.fields[name].symbol for name in (*self.signals, *self.convolved)))
 
         matrices = {"interaction": interaction, "mobility": mobility, "gradient": gradient}
         terms = {
@@ -154,14 +161,10 @@ class Model:
         return {what: kernel for what, kernel in kernels.items() if kernel != 0}
 
     @property
-    def extensions(self) -> list[str]:
-        """What the model has beyond a gradient flow with a source, in words."""
-        used = [name for name in ("drift", "diffusion", "fields") if getattr(self, name)]
-        if any(self._follows_unknowns(entry) for entry in self.potential):
-            used.append("a potential that depends on the species or the fields")
-        if self.mobility is not None and not self.mobility.free_symbols <= {*self.symbols, *self.values}:
-            used.append("a mobility that depends on more than the species")
-        return used
+    def diffusions(self) -> tuple[sympy.Expr, ...]:
+        """The coefficient of each column."""
+        own = self.diffusion or (sympy.S.Zero,) * len(self.species)
+        return (*own, *(field.diffusion for field in self.signals.values()))
 
     def describe(self) -> dict[str, Any]:
         """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""
@@ -264,16 +267,17 @@ class Model:
         return self._parse(value, what, self._builder(POSITION, "kernel", kernels=True, offsets=True))
 
     def energy_caveats(self, total: float) -> list[str]:
-        """Return the reasons, if any, why the energy need not fall. `total` is a typical total density.
+        """Return the reasons, if any, why the energy's own terms need not make it fall.
 
-        A run can reach any density up to the bound, so the terms are tried on all of them.
+        `total` is a typical total density. A run can reach any up to the bound, so the terms are tried on all of them.
         """
         caveats = []
         if self.source is not None:
             caveats.append("there is a source")
         if any(isinstance(entry, sympy.Expr) and entry.has(T) for entry in self.potential):
             caveats.append("the potential depends on time")
-        caveats += [f"the model has {what}" for what in self.extensions]
+        if self.mobility is not None and not self.mobility.free_symbols <= {*self.symbols, *self.values}:
+            caveats.append("the mobility depends on more than the species, so its sign has not been checked")
         if caveats:
             return caveats
         probe = Probe(self.symbols, self.values, total if 0 < total < math.inf else 1.0, self.bound)

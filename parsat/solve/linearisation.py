@@ -49,12 +49,21 @@ def fill(level: Level, system: System, point: Point) -> None:
     """Assemble the derivative of u - base - length * rate(u), as far as it couples neighbours. Collective."""
     with system.clock("matrix"):
         system.clock.counts["matrices"] += 1
-        factors = point.rows.copy()
-        factors[: system.equation.columns] *= point.now.stage.length
-        level.reset(point.rows)
+        stage, diagonal, factors = point.now.stage, point.rows.copy(), point.rows.copy()
+        diagonal[: system.equation.columns] *= stage.inertia
+        factors[: system.equation.columns] *= stage.lengths
+        level.reset(diagonal)
+        if system.equation.instant and system.patch.inside is not None:  # Outside, such a row would be empty.
+            outside = np.flatnonzero(~system.patch.active)
+            level.add_cells(
+                outside, np.eye(len(factors))[..., None].repeat(len(outside), axis=2), point.rows - diagonal
+            )
+        frozen = np.flatnonzero(factors == 0)  # Their formulas need have no value until the instant fields are found.
         for faces, slopes in jacobian.face_slopes(system, point.now, point.smoothing):
+            slopes[:, :, frozen] = 0
             level.add_faces(faces.axis, slopes, factors * faces.reciprocal)
         for cells, slopes in jacobian.cell_slopes(system, point.now):
+            slopes[:, frozen] = 0
             level.add_cells(cells, slopes, -factors)
         level.assemble()
 
@@ -78,5 +87,7 @@ class Whole:
         system, (now, rows, smoothing), columns = self._system, self.point, self._system.equation.columns
         self._assembled.mult(vector, result)
         change = vector.getArray(readonly=True).reshape(-1, len(rows))[:, :columns].copy()
-        rate = jacobian.remainder(system, now, change, system.keep(change) if self.convolution else None, smoothing)
-        result.getArray().reshape(-1, len(rows))[:, :columns] -= rate * (now.stage.length * rows[:columns])
+        kept_change = system.keep_change(now, change) if self.convolution else None
+        rate = jacobian.remainder(system, now, change, kept_change, smoothing)
+        rate[:, now.stage.lengths == 0] = 0
+        result.getArray().reshape(-1, len(rows))[:, :columns] -= rate * (now.stage.lengths * rows[:columns])

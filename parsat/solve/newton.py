@@ -175,8 +175,8 @@ class _Solve:
         """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
         newton, system, findings, stage = self._newton, self._system, self._findings, self._stage
         convolution = self.with_convolution and bool(self.now.kept)
-        purpose = (f"{stage.length:.6e}", *stage.scale, *stage.faces, stage.lagged is None)
-        switched = newton.linear.prepare(assembled=not (convolution or jacobian.has_limiter(system, self.now)))
+        purpose = (*map("{:.6e}".format, stage.lengths), *stage.scale, *stage.faces, stage.lagged is None)
+        switched = newton.linear.prepare(assembled=not (convolution or jacobian.is_partial(system, self.now)))
         start, part, most = _SMOOTHING
         smoothing = min(most, part * self._error) * (self._error > start and not system.equation.singular_below)
         if switched or purpose != findings.purpose or findings.drift > _FRESH or findings.rows is None:
@@ -213,7 +213,7 @@ class _Solve:
             self._rough, self._error = None, math.inf
             self.function(self._newton.unknown, self._newton.residual)
             self.verdict = self._judge(iteration)
-        inexact = (self.with_convolution and self.now.kept) or jacobian.has_limiter(self._system, self.now)
+        inexact = (self.with_convolution and self.now.kept) or jacobian.is_partial(self._system, self.now)
         if self.verdict == _CONTINUE and inexact and self.whole is None:
             self.whole = Whole(self._newton.level, self._system, self.with_convolution)
             self._newton.snes.setJacobian(self._newton.on_jacobian, self.whole.mat, self._newton.level.matrix.mat)
@@ -236,7 +236,7 @@ class _Solve:
             self._best = (iteration, norm)
 
         measured, length, floor = findings.floor
-        floor *= min(1.0, self._stage.length / length) * (findings.solves < measured + _MEMORY)
+        floor *= min(1.0, self._stage.length / length if length else 0.0) * (findings.solves < measured + _MEMORY)
         wanted = max(min(aim.tolerance, _OF_CHANGE * moved), min(floor, TOLERANCE), 4 * EPS)
         # An open system's balance has to close to round-off.
         remaining = min(1.0, wanted / max(error, EPS)) * (1 if aim.budget is not None else 1e-3)
@@ -289,7 +289,8 @@ class _Solve:
         system, now, length, random = self._system, self.now, self._stage.length, np.random.default_rng(0)
         shaken = now.u * (1 - EPS * random.integers(0, 3, now.u.shape))
         rate = system.evaluate(now.stage, shaken, now.kept, 1 + EPS * random.integers(-1, 2, now.xi.shape)).rate
-        moved = np.abs(shaken - now.u - length * system.patch.owned(rate - now.rate)).max(axis=0)
+        stirred = np.where(now.stage.lengths, now.stage.lengths * system.patch.owned(rate - now.rate), 0)
+        moved = np.abs(now.stage.inertia * (shaken - now.u) - stirred).max(axis=0)
         floor = 4 * self._relative(map(float, np.nan_to_num(largest(system.comm, moved), posinf=0)))
         # The aims beyond the tolerance are given up when Newton gains nothing more.
         good_enough = stalled and self._error <= TOLERANCE
@@ -303,7 +304,8 @@ class _Solve:
         if self._kept_before and not self.with_convolution:
             change = {name: image - self._kept_before[name] for name, image in self.now.kept.items()}
             missed = np.abs(jacobian.remainder(self._system, self.now, None, change)).max(axis=0)
-            if self._stage.length * self._relative(largest(self._system.comm, missed)) > _LAG * previous:
+            missed = np.where(self._stage.lengths, self._stage.lengths * missed, 0)
+            if self._relative(largest(self._system.comm, missed)) > _LAG * previous:
                 self._findings.convolution, self.with_convolution = (self._findings.solves, self._stage.length), True
 
 

@@ -33,7 +33,7 @@ def residual(system: System, now: Evaluation, out: Array) -> Sizes:
     """Write the weighted residual into `out`, as (cell, unknown). Collective."""
     stage, found = now.stage, np.empty((len(Sizes._fields), now.u.shape[1]))
     with system.clock("fluxes"):
-        arguments = now.u, stage.base, now.rate, system.patch.blocks.cells, stage.length, stage.scale
+        arguments = now.u, stage.base, now.rate, system.patch.blocks.cells, stage.inertia, stage.lengths, stage.scale
         _residual(*arguments, weights(stage.scale), out, found)
     found[-1] = now.flows[GROSS]
     return Sizes(*largest(system.comm, found[:4]).tolist(), *total(system.comm, found[4:]).tolist())
@@ -41,15 +41,15 @@ def residual(system: System, now: Evaluation, out: Array) -> Sizes:
 
 @kernel
 def _residual(
-    u: Array, base: Array, rate: Array, cells: Array, length: float, scale: Array, weights: Array, out: Array,
-    found: Array,
+    u: Array, base: Array, rate: Array, cells: Array, inertia: Array, lengths: Array, scale: Array, weights: Array,
+    out: Array, found: Array,
 ) -> None:  # fmt: skip
     for p in range(len(scale)):
         worst = peak = leap = stray = net = mass = error = change = square = 0.0
-        own_rate, weight, vacuum = rate[p], weights[p], _VACUUM * scale[p]
+        own_rate, weight, vacuum, heavy, length = rate[p], weights[p], _VACUUM * scale[p], inertia[p], lengths[p]
         for c in range(len(cells)):
             value, moved = abs(u[c, p]), u[c, p] - base[c, p]
-            left = moved - length * own_rate[cells[c]]
+            left = heavy * moved - (length * own_rate[cells[c]] if length else 0.0)
             out[c, p] = weight * left
             worst, peak, leap = max(worst, abs(left)), max(peak, value), max(leap, abs(moved))
             stray = max(stray, min(left, value) if value < vacuum else 0.0)

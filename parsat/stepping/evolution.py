@@ -15,7 +15,7 @@ from parsat.solve.residual import Sizes
 from parsat.stepping import lookahead
 from parsat.stepping.control import DEFAULT_THRESHOLD, Controller, Outcome, Track
 from parsat.stepping.history import History
-from parsat.stepping.implicit import Unsolved
+from parsat.stepping.implicit import Unsolved, balanced
 from parsat.stepping.limits import broken_bound
 from parsat.stepping.steppers import Implicit, Request, Step
 from parsat.stepping.timetable import plain_end
@@ -24,8 +24,9 @@ from parsat.stepping.window import Window, first_box
 from parsat.system import jacobian
 from parsat.system.equation import Equation
 from parsat.system.method import System
-from parsat.system.state import State, check_finite
-from parsat.terms.stage import Evaluation
+from parsat.system.state import State, check_finite, check_terms
+from parsat.terms.potential import split_potential
+from parsat.terms.stage import SENSED, Evaluation
 from parsat.terms.term import ENERGY
 
 Array = np.ndarray
@@ -52,6 +53,10 @@ class Evolution:
         )
         self.experience = Experience()
         now = self._open(first_box(equation, u), u, time)
+        if equation.instant:
+            check_terms(self.window.system, now, InputError)
+            state, now = self.window.load(self.window.whole(balanced(self.window.newton, self.state)), time)
+            self.history = History(state)
         check_finite(self.window.system, now)
         self.guarantees = equation.guarantees(self.state.most, *[(ENERGY, fixed.caveat)] * bool(fixed.caveat))
         self._watch = Watch(equation, self.guarantees)
@@ -75,8 +80,13 @@ class Evolution:
         return self._control.speed
 
     def density(self) -> Array:
-        """Return this rank's block of the grid, with the shape ([z,] [y,] x, species)."""
+        """Return this rank's block of the grid, with the shape ([z,] [y,] x, column)."""
         return self.window.whole(self.state.u)
+
+    def variables(self) -> Array:
+        """Return the same with the convolved fields after the columns."""
+        sensed = self.state.kept.get(SENSED)
+        return self.density() if sensed is None else self.window.whole(np.hstack([self.state.u, sensed]))
 
     def variation(self) -> Array:
         """Return xi on this rank's block of the grid, in the same shape."""
@@ -190,6 +200,7 @@ class Evolution:
 
     def _accept(self, step: Step, after: History) -> tuple[State, float]:
         """Move on, and return the state before and the dissipation rate."""
+        check_terms(self.window.system, step.now, SolverError)
         old, self.history, self._longest = self.state, after, step.limit
         self._flows = self._flows + step.state.flows
         if not self.first_notices:
@@ -248,20 +259,27 @@ class Evolution:
     def _outcome(self, step: Step, after: History, newton: int) -> Outcome:
         with self.equation.clock("error control"):
             error, now = self._controlled.error(self.window, self.history, step, after)
-            return Outcome(error, after.misses[0], self.window.sizes(step.state), self._surge(now), step.order, newton)
+            # An instant field follows from the rest, and has no error of its own.
+            error, change = ((now.stage.inertia * each).tolist() for each in (error, after.misses[0]))
+            return Outcome(error, change, self.window.sizes(step.state), self._surge(now), step.order, newton)
 
     def _surge(self, now: Evaluation) -> float:
         """Return the most that a reaction has raised the logarithm of a density."""
         old, rises = self.state, [0.0]
         for cells, slopes in jacobian.cell_slopes(self.window.system, now):
             before, rates = old.u[cells], np.diagonal(slopes) * (now.stage.time - old.time)
-            seen = before > _SEEN * old.scale
+            seen = (before > _SEEN * old.scale) & (now.stage.inertia > 0)
             rises.append(np.minimum(rates[seen], now.u[cells][seen] / before[seen] - 1).max(initial=0))
-        return 0.0 if self.equation.closed else float(largest(self.equation.grid.comm, max(rises)))
+        return (
+            0.0
+            if self.equation.closed and not self.equation.model.signals
+            else float(largest(self.equation.grid.comm, max(rises)))
+        )
 
     def _first_speed(self) -> float:
         system, state = self.window.system, self.state
-        rate = system.patch.owned(system.at_rest(self.time, state.u, state.scale, state.kept).rate)
+        now = system.at_rest(self.time, state.u, state.scale, state.kept)
+        rate = system.patch.owned(now.rate) * now.stage.inertia
         speeds = zip(total(system.comm, np.abs(rate).sum(axis=0)).tolist(), self.window.sizes(state), strict=True)
         return max((speed / size for speed, size in speeds if size), default=0.0)
 
@@ -270,7 +288,9 @@ class Evolution:
         equation = self.equation
         if box != equation.grid.whole and (equation.timed or "history" not in vars(self)):
             # A potential that has no value beyond the window must be refused while the state is still intact.
-            equation.problem.sample(equation.model.potential, "potential", equation.grid.box, time, self.inside)
+            equation.problem.sample(
+                split_potential(equation.model)[0], "potential", equation.grid.box, time, self.inside
+            )
         self.destroy()
         self.window = Window(equation, box, self.experience)
         state, now = self.window.load(whole, time)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parsat.errors import InputError
 from parsat.mesh.exchange import largest, total
 from parsat.solve.newton import TOLERANCE, Aim, Newton
 from parsat.solve.projection import project, restore
 from parsat.stepping.history import Difference, History
 from parsat.system.method import System
-from parsat.system.state import State, measure, scale_of
+from parsat.system.state import State, extremes, measure, reach_of, scale_of
 from parsat.terms.stage import GROSS, Evaluation, Stage
 
 Array = np.ndarray
@@ -39,11 +40,27 @@ def energy_excess(old: State, new: State, length: float) -> float:
 
 def scale_for(system: System, old: State, time: float) -> Array:
     """Return the scale of a step. An empty species takes its size from what the step may bring. Collective."""
-    if system.equation.closed or old.peaks.all():
+    if old.peaks[system.equation.species * system.equation.closed :].all():
         return old.scale
-    rate = system.patch.owned(system.at_rest(time, old.u, old.scale, old.kept).rate)
-    brought = np.nan_to_num(largest(system.comm, np.abs(rate).max(axis=0)), posinf=0) * (time - old.time)
-    return scale_of(np.where(old.peaks > 0, old.peaks, brought))
+    now = system.evaluate(system.stage(time, time - old.time, old.u, old.scale), old.u, old.kept)
+    brought = np.nan_to_num(largest(system.comm, np.abs(system.patch.owned(now.rate)).max(axis=0)), posinf=0)
+    return scale_of(np.maximum(np.where(old.peaks > 0, old.peaks, brought * now.stage.lengths), reach_of(system, now)))
+
+
+def balanced(newton: Newton, state: State) -> Array:
+    """Return a state's columns with the instant fields that belong to the rest: a step of no length. Collective."""
+    system, instant, u = newton.system, newton.system.equation.instant, state.u.copy()
+    for _ in range(2):  # The first finds the fields' sizes, to which the tolerance of the second is relative.
+        stage = system.stage(state.time, 0.0, state.u, scale_for(system, state, state.time))
+        if not (solution := newton.solve(stage, u, aim=Aim(None), whole=True)):
+            names = " and ".join(system.equation.model.columns[p] for p in instant)
+            raise InputError(
+                f"Newton's method found no {names} in balance with the initial data. Check that the source of an "
+                f"instant field has a value where the field is 0, and that its equation has one solution."
+            )
+        u[:, instant] = solution.now.u[:, instant]
+        state = replace(state, peaks=extremes(system, u)[2], reach=reach_of(system, solution.now))
+    return u
 
 
 def first_guess(newton: Newton, stage: Stage, history: History, aim: Aim) -> Difference:
@@ -65,7 +82,7 @@ def first_guess(newton: Newton, stage: Stage, history: History, aim: Aim) -> Dif
 def spread(system: System, old: State, budget: Array | None) -> Array:
     """Return a first guess with no vacuum if the entropy is singular there, since Newton would crawl out of it."""
     equation = system.equation
-    if not equation.singular_below or old.least > 1e-9 * old.scale.min():
+    if not equation.singular_below or old.least > 1e-9 * old.scale[: equation.species].min():
         return old.u
     step = np.zeros_like(old.u)
     step[:, : equation.species] = old.u[:, : equation.species] - old.sums.sum(axis=0) / equation.problem.active_cells

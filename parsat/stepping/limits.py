@@ -25,7 +25,7 @@ def step_limit(system: System, now: Evaluation, old: Array, explicit: bool) -> f
     equation, cells, traffic = system.equation, system.patch.blocks.cells, np.zeros((len(now.xi) + 1, now.xi.shape[1]))
     leaving, entering = traffic[:-1], traffic[-1]
     for flux in now.fluxes:
-        upwind.add_traffic(flux.values(), flux.faces.stride, flux.faces.reciprocal, leaving, entering)
+        upwind.add_traffic(flux.values()[: len(leaving)], flux.faces.stride, flux.faces.reciprocal, leaving, entering)
     if explicit and not equation.closed:
         local = _local_rates(system, now)[: len(leaving)]
         leaving += np.maximum(-local, 0)
@@ -36,9 +36,20 @@ def step_limit(system: System, now: Evaluation, old: Array, explicit: bool) -> f
         convex = replace(now, stage=replace(now.stage, lagged=Lagged(now.u, now.kept, now.cells, False)))
         further = sum(term.stiffness(laplacian) for term in system.terms)
         diffusivity = _diffusivity(jacobian.mobilities(system, now), jacobian.xi_slopes(system, convex), further, cells)
-        fastest = max(fastest, laplacian / 2 * diffusivity)
+        fastest = max(fastest, laplacian / 2 * diffusivity) + _plain_rate(system, now)
     fastest = float(largest(system.comm, fastest))
     return 1 / fastest if fastest else math.inf
+
+
+def _plain_rate(system: System, now: Evaluation) -> float:
+    """Return the fastest rate at which plain diffusion empties a cell, and a signal's source turns it over."""
+    equation = system.equation
+    if not (equation.model.diffusion or equation.model.signals):
+        return 0.0
+    rates = system.patch.owned(np.zeros_like(now.rate) + sum(term.exchange_rate(now) for term in system.terms))
+    for cells, slopes in jacobian.cell_slopes(system, now):
+        rates[cells, equation.species :] += np.abs(slopes[equation.species :, equation.species :]).sum(axis=0).T
+    return float(rates.max())
 
 
 def _local_rates(system: System, now: Evaluation) -> Array:

@@ -42,7 +42,7 @@ def moves_until(
     """Return None if a calm state is steady. Otherwise return a time before which it will not be."""
     system, sums = window.system, window.sizes(old)
     negligible = max(control.negligible(threshold), _SOLVED)
-    longest = max(min(_LONGEST * control.elapsed, _exact_for(system, old, negligible)), control.elapsed)
+    longest = max(min(_LONGEST * control.elapsed, _exact_for(system, old, sums, negligible)), control.elapsed)
     # The first probe is the yardstick, since a splitting has steady states of its own.
     first = guess = _probe(window, old, old.time, control.elapsed, old.u, budget)
     before = old.time
@@ -67,16 +67,16 @@ def _stops(system: System, old: State, control: Controller, longest: float) -> I
         time, length = end, end - time
 
 
-def _exact_for(system: System, old: State, negligible: float) -> float:
+def _exact_for(system: System, old: State, sizes: list[float], negligible: float) -> float:
     """Return how long it takes for the round-off of reactions that balance each other to add up to a motion."""
     turnover, nudge = np.zeros(old.u.shape[1]), 1e-6
-    if not system.equation.closed:
+    if not system.equation.closed or system.equation.model.signals:
         plain = system.at_rest(old.time, old.u, old.scale, old.kept).flows[:GROSS]
         for column in np.eye(len(turnover)):
             nudged = system.at_rest(old.time, old.u * (1 - nudge * column), old.scale, old.kept).flows[:GROSS]
             turnover += np.abs(total(system.comm, nudged - plain)).sum(axis=0) / nudge
-    sums = old.sums.sum(axis=0)
-    fastest = float((turnover[: len(sums)] / np.where(sums > 0, sums, np.inf)).max())
+    turnover[system.equation.instant] = 0
+    fastest = float((turnover / [size or np.inf for size in sizes]).max())
     return negligible / (10 * EPS * fastest) if fastest > 0 else np.inf
 
 

@@ -49,6 +49,7 @@ class Implicit:
     caveat = ""  # Why the energy need not fall.
     published = old_faces = False
     solves = True
+    takes_instant = True  # Whether it can keep an instant field in balance.
 
     def time_order(self, order: int) -> int:
         """Return the order in time, given that in space."""
@@ -73,7 +74,7 @@ class Implicit:
         dt, scale = new.time - old.time, step.now.stage.scale
         rate = system.at_rest(old.time, old.u, scale, old.kept).rate
         now = system.evaluate(system.stage(new.time, dt, new.u, scale, new.kept), new.u, new.kept)
-        gap = new.u - old.u - dt / 2 * system.patch.owned(rate + now.rate)
+        gap = (new.u - old.u - dt / 2 * system.patch.owned(rate + now.rate)) * now.stage.inertia
         gap = window.newton.damp(now, gap) if self.solves else gap
         return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), now
 
@@ -166,7 +167,7 @@ class PublishedBDF2(BDF2, Published):
 class Split(Implicit):
     """The paper's step across x, then y, then z. Sources act with the last axis."""
 
-    name, memory = "split", None
+    name, memory, takes_instant = "split", None, False
 
     def step(self, window: Window, history: History, request: Request) -> Step:
         system, old = window.system, history.state
@@ -228,6 +229,7 @@ class Explicit(Implicit):
     """Euler's method, or at second order Heun's, which is a mean of Euler steps and so keeps their bounds."""
 
     name, memory, caveat, solves = "explicit", None, "the scheme is explicit", False
+    takes_instant = False
 
     def time_order(self, order: int) -> int:
         return order

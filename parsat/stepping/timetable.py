@@ -13,6 +13,7 @@ from parsat.mesh.exchange import total
 from parsat.mesh.sampling import sample
 from parsat.model.data import OnCells
 from parsat.system.method import System
+from parsat.terms.stage import SENSED
 from parsat.terms.term import Drive
 
 Array = np.ndarray
@@ -24,7 +25,9 @@ _BLOCK = 2**13  # Cells that are worked on at once, which bounds the memory of t
 
 def plain_end(system: System, u: Array, start: float, end: float, shortest: float) -> float:
     """Return `end`, or an earlier time up to which nothing is hidden. The densities count as fixed. Collective."""
-    drives = [_known(system, drive, u) for term in system.terms for drive in term.drives()]
+    if system.equation.model.convolved:
+        u = np.hstack([u, system.keep(u, start)[SENSED]])
+    drives = [_known(system, drive, u) for drive in system.drives()]
     with system.clock("error control"):
         while end - start > 2 * shortest and any(_hides(system, *drive, start, end) for drive in drives):
             end = (start + end) / 2
@@ -34,7 +37,7 @@ def plain_end(system: System, u: Array, start: float, end: float, shortest: floa
 def _known(system: System, drive: Drive, u: Array) -> tuple[sympy.Expr, dict[str, Array]]:
     """Return the formula, and the values of its variables in the cells where it acts."""
     model, grid, own = system.equation.model, system.equation.grid, u[drive.cells].T
-    known = dict(zip("xyz", drive.position, strict=False)) | dict(zip(map(str, model.symbols), own, strict=False))
+    known = dict(zip("xyz", drive.position, strict=False)) | dict(zip(map(str, model.variables), own, strict=False))
     known |= {"r": np.linalg.norm(drive.position, axis=0), "sigma": own[: len(model.species)].sum(axis=0)}
     calls = sorted(drive.formula.atoms(noise, OnCells), key=str)
     names = {call: sympy.Symbol(f"sampled{i}", real=True) for i, call in enumerate(calls)}

@@ -5,7 +5,10 @@ import math
 import numpy as np
 
 from parsat.errors import Collapse, SolverError
+from parsat.formula.evaluation import evaluate
 from parsat.mesh.exchange import total
+from parsat.model.data import data_symbols
+from parsat.model.model import Model
 from parsat.runtime.parallel import MPI, say
 from parsat.solve import options
 from parsat.stepping.implicit import energy_excess
@@ -30,9 +33,7 @@ class Watch:
         self._equation, self._promised = equation, promised
         self.dissipative = promised[ENERGY] is None
         self._said: set[str] = set()
-        self._moves_vacuum = equation.mobility is not None and bool(
-            equation.mobility(np.zeros((equation.columns, 1)), np.zeros(equation.columns)).any()
-        )
+        self._moves_vacuum = _moves_vacuum(equation.model)
 
     def announce(self) -> None:
         if not self.dissipative:
@@ -121,6 +122,15 @@ class Watch:
         if text and topic not in self._said:
             self._said.add(topic)
             say(self._equation.grid.comm, f"parsat: {text}")
+
+
+def _moves_vacuum(model: Model) -> bool:
+    """Return whether the mobility is anything but 0 where there is no mass, for a position and fields of no note."""
+    if model.mobility is None:
+        return False
+    entries = [entry.xreplace(data_symbols([entry])) for entry in model.mobility]
+    values = {symbol: 0.37 for entry in entries for symbol in entry.free_symbols}
+    return any(evaluate(entry, values | model.values | dict.fromkeys(model.symbols, 0.0)) for entry in entries)
 
 
 def _can_collapse(system: System, state: State) -> bool:

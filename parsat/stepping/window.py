@@ -23,6 +23,7 @@ from parsat.terms.stage import Evaluation
 Array = np.ndarray
 _EMPTY = 1e-16  # Of a species' largest value.
 _SPILT = 1e-13  # More than this in the window's last layer would have gone further.
+_OF_REACH = 0.01  # A signal counts as at least this part of its reach, so that its round-off is no motion.
 _WORTH = 0.85  # A window must have at most this part of the cells to pay for the move.
 
 
@@ -80,7 +81,11 @@ class Window:
 
     def sizes(self, state: State) -> list[float]:
         """Return the sum over the window of each column's size."""
-        return state.sums.sum(axis=0).tolist()
+        sizes, species = state.sums.sum(axis=0), self.equation.species
+        if self.equation.columns > species:
+            least = _OF_REACH * self.equation.problem.active_cells * np.broadcast_to(state.reach, state.peaks.shape)
+            sizes = [*sizes, *np.maximum(total(self.system.comm, np.abs(state.u).sum(axis=0)), least)[species:]]
+        return [float(size) for size in sizes]
 
     def outrun(self, state: State) -> Box | None:
         """Return a wider window if a step has carried mass to the edge of this one."""
@@ -129,7 +134,8 @@ def first_box(equation: Equation, whole: Array) -> Box:
 
 def can_shrink(equation: Equation) -> bool:
     """Return whether vacuum stays vacuum until mass is carried into it."""
-    return equation.closed and not equation.singular_below
+    spreads = equation.model.fields or any(term.spreads for term in equation.terms)
+    return equation.closed and not equation.singular_below and not spreads
 
 
 def occupied(equation: Equation, blocks: Blocks, density: Array, threshold: Array) -> Box:

@@ -1,22 +1,26 @@
-"""The initial densities: sampled, and checked against the bounds."""
+"""The initial state: sampled, and checked against the bounds."""
 
 from typing import Any
 
 import numpy as np
+import sympy
 
 from parsat.errors import InputError
 from parsat.formula.names import shown
 from parsat.mesh.blocks import shape_of
 from parsat.mesh.exchange import largest
 from parsat.runtime.parallel import MPI
+from parsat.terms.entropy import ceiling
 from parsat.terms.problem import Problem
 
 
 def initial_density(problem: Problem, initial: Any, time: float) -> np.ndarray:
-    """Return this rank's block, with the shape ([z,] [y,] x, species). Collective."""
+    """Return this rank's block, with the shape ([z,] [y,] x, column). Instant fields are still 0. Collective."""
     model, grid = problem.model, problem.grid
-    entries = model.per_species(initial, "initial", time=True, arrays=True)
-    density = problem.sample(entries, "initial", grid.box, time, problem.own_inside)
+    given, bound = model.initial_data(initial), ceiling(problem)
+    entries = [given.get(name, sympy.S.Zero) for name in model.columns]
+    state = problem.sample(entries, "initial", grid.box, time, problem.own_inside)
+    density = state[:, : len(model.species)]
 
     def worst(values: np.ndarray) -> tuple[float, str]:
         cell = int(values.argmax())
@@ -33,11 +37,11 @@ def initial_density(problem: Problem, initial: Any, time: float) -> np.ndarray:
     np.maximum(density, 0, out=density)
     sigma = density.sum(axis=1)
     most, place = worst(sigma)
-    if most > model.bound * (1 + 1e-12):
+    if most > bound * (1 + 1e-12):
         raise InputError(
             f"The initial total is {most:.13g} at {place}, above the bound {model.bound:g} set by saturation "
             f"{shown(model.describe()['saturation'])}. Lower the data or raise the bound."
         )
-    if most > model.bound:
-        density *= (model.bound / np.maximum(sigma, model.bound))[:, None]
-    return density.reshape(*shape_of(grid.box), -1)
+    if most > bound:
+        density *= (bound / np.maximum(sigma, bound))[:, None]
+    return state.reshape(*shape_of(grid.box), -1)

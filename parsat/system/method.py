@@ -16,8 +16,9 @@ from parsat.mesh.blocks import Box
 from parsat.mesh.differences import descent, subtract_divergence
 from parsat.mesh.patch import Faces, Patch
 from parsat.system.equation import Equation
-from parsat.system.flux import Flux, Totals
-from parsat.terms.stage import Evaluation, Kept, Lagged, Stage
+from parsat.system.flux import Flux, Motion, Totals
+from parsat.terms.stage import SENSED, Evaluation, Kept, Lagged, Stage
+from parsat.terms.term import Drive, everywhere
 
 Array = np.ndarray
 _FLOOR = 1e-30  # Of a species' size: where log(rho) is taken in vacuum.
@@ -32,6 +33,8 @@ class System:
         opened = [term.opens for term in equation.terms if term.opens]
         self.patch = Patch(grid, blocks, equation.problem.inside(blocks.box), opened)
         self.terms = [term.on(self.patch) for term in equation.terms]
+        self.mobility = equation.mobility and equation.mobility.on(self.patch)
+        self._shut = [[at for term in self.terms if (at := term.shut(axis))] for axis in range(grid.dimension)]
 
     def stage(
         self,
@@ -55,31 +58,38 @@ class System:
             faces = tuple(
                 replace(each, weight=each.weight * (within | np.roll(within, -each.stride))) for each in faces
             )
-        stage = Stage(time, length, base, scale, _FLOOR * scale, None, faces, line)
+        relaxation = np.zeros(len(scale))
+        for term in self.terms:
+            term.set_relaxation(base, time, relaxation)
+        stage = Stage(time, length, base, scale, _FLOOR * scale, None, faces, line, relaxation=relaxation)
         stage.fixed.update({term: term.fix(stage) for term in self.terms if term.opens})
         if lagged is not None:
-            stage = replace(stage, lagged=Lagged(base, lagged, self._ghosted(stage, base), old_faces))
+            stage = replace(stage, lagged=Lagged(base, lagged, self._ghosted(stage, base, lagged), old_faces))
         stage.fixed.update({term: term.fix(stage) for term in self.terms if not term.opens})
         return stage
 
-    def keep(self, u: Array) -> Kept:
-        """Return the linear images of a state that are worth keeping: its convolution."""
-        return {name: image for term in self.terms for name, image in term.keep(u).items()}
+    def keep(self, u: Array, time: float = 0.0) -> Kept:
+        """Return the images of a state that are worth keeping: its convolutions."""
+        return {name: image for term in self.terms for name, image in term.keep(u, time).items()}
+
+    def keep_change(self, now: Evaluation, change: Array) -> Kept:
+        """Return their derivative in the direction of a change of the state."""
+        return {name: image for term in self.terms for name, image in term.keep_change(now, change).items()}
 
     def evaluate(self, stage: Stage, u: Array, kept: Kept | None = None, jitter: Array | None = None) -> Evaluation:
         """Return the scheme's values for a trial state. `kept` saves `keep(u)`, and `jitter` multiplies xi."""
-        equation, kept = self.equation, self.keep(u) if kept is None else kept
+        equation, kept = self.equation, self.keep(u, stage.time) if kept is None else kept
         with self.clock("fluxes"):
-            cells = self._ghosted(stage, u)
-            xi, rate = np.zeros((equation.species, cells.shape[1])), np.zeros(cells.shape)
-            now = Evaluation(stage, u, kept, cells, xi, rate, np.zeros((3, len(cells))))
+            cells = self._ghosted(stage, u, kept)
+            xi, rate = np.zeros((equation.species, cells.shape[1])), np.zeros((equation.columns, cells.shape[1]))
+            now = Evaluation(stage, u, kept, cells, xi, rate, np.zeros((3, len(rate))))
             for term in self.terms:
                 term.add_xi(now)  # (3.7f to h)
             if jitter is not None:
                 xi *= jitter
             carried = Totals.of(equation, stage.lagged.cells if stage.lagged and stage.lagged.faces else cells, stage)
             for faces in stage.faces:
-                now.fluxes.append(Flux(equation, faces, stage, cells, carried, descent(xi, faces)))  # (3.7c to e)
+                now.fluxes.append(Flux(equation, faces, stage, carried, self._motion(now, faces)))  # (3.7c to e)
                 flux = now.fluxes[-1].values()  # (3.7b)
                 for term in self.terms:
                     term.add_flux(now, faces, flux)
@@ -92,13 +102,27 @@ class System:
         """Evaluate a state by itself, with everything at one time."""
         return self.evaluate(self.stage(time, 0.0, u, scale), u, kept)
 
+    def drives(self) -> list[Drive]:
+        """Return the formulas that depend on time, with where they act."""
+        of_mobility = everywhere(self.patch, self.mobility.timed) if self.mobility else []
+        return [*(drive for term in self.terms for drive in term.drives()), *of_mobility]
+
     def destroy(self) -> None:
         for term in self.terms:
             term.destroy()
         self.patch.destroy()
 
-    def _ghosted(self, stage: Stage, u: Array) -> Array:
+    def _motion(self, now: Evaluation, faces: Faces) -> Motion:
+        speeds = [speed for term in self.terms if (speed := term.speed(now, faces)) is not None]
+        mobility = None if self.mobility is None else self.mobility.at_faces(now, faces)
+        drift = sum(speeds[1:], speeds[0]) if speeds else None
+        return Motion(descent(now.xi, faces), mobility, drift, self._shut[faces.axis])
+
+    def _ghosted(self, stage: Stage, u: Array, kept: Kept) -> Array:
         cells = self.patch.spread(u)
+        if SENSED in kept:
+            cells = np.vstack([cells, np.zeros((kept[SENSED].shape[1], cells.shape[1]))])
+            self.patch.add_smooth(kept[SENSED], 1.0, cells[u.shape[1] :])
         for term in self.terms:
             term.fill_ghosts(stage, cells)
         return cells

@@ -13,6 +13,7 @@ from parsat.runtime.parallel import collectively
 from parsat.system.method import System
 from parsat.terms.entropy import Entropy
 from parsat.terms.reaction import Reaction
+from parsat.terms.response import Response
 from parsat.terms.stage import GROSS, Evaluation, Kept
 
 Array = np.ndarray
@@ -34,11 +35,12 @@ class State:
     least: float
     most: float  # The largest total.
     peaks: Array
+    reach: Array | float = 0.0  # A signal whose sources cancel is no more exact than a part of this.
     rest: Evaluation | None = None  # Its evaluation by itself, if the stepper has a use for that.
 
     @cached_property
     def scale(self) -> Array:
-        return scale_of(self.peaks)
+        return scale_of(np.maximum(self.peaks, self.reach))
 
 
 def scale_of(peaks: Array) -> Array:
@@ -55,6 +57,13 @@ def extremes(system: System, u: Array) -> tuple[float, float, Array]:
     return 0.0 - float(found[0]), float(found[1]), found[2:]
 
 
+def reach_of(system: System, now: Evaluation) -> Array | float:
+    """Return how far each signal's sources could move it in a stage, if their parts did not cancel. Collective."""
+    if system.equation.columns == system.equation.species:
+        return 0.0
+    return largest(system.comm, sum((term.reach(now) for term in system.terms), np.zeros(len(now.rate))))
+
+
 def measure(system: System, now: Evaluation) -> State:
     """Return the state of an evaluation, with the flows of its stage. Collective."""
     with system.clock("diagnostics"):
@@ -66,21 +75,32 @@ def measure(system: System, now: Evaluation) -> State:
         rows = found[len(scalars) :].reshape(-1, species)
         energy, size, dissipation = (volume * found[: len(scalars)]).tolist()
         flows = rows[:GROSS] * (now.stage.length * volume)
-        least, most, peaks = extremes(system, now.u)
-        return State(
-            now.stage.time, now.u, now.kept, energy, size, dissipation, rows[GROSS:], flows, least, most, peaks
-        )
+        sizes = *extremes(system, now.u), reach_of(system, now)
+        return State(now.stage.time, now.u, now.kept, energy, size, dissipation, rows[GROSS:], flows, *sizes)
+
+
+def check_terms(system: System, now: Evaluation, error: type[Exception]) -> None:
+    """Raise `error` if a term makes no sense at a state, as a negative diffusion does not. Collective."""
+    faults = [term.fault(now) for term in system.terms]
+    if any(system.equation.model.diffusions):  # No other model need wait for all ranks.
+        with collectively(system.comm):
+            for fault in filter(None, faults):
+                raise error(fault)
 
 
 def check_finite(system: System, now: Evaluation) -> None:
     """Refuse a state at which a term of the equation has no value. Collective."""
-    patch, model, fields = system.patch, system.equation.model, [("The slope of the entropy", now.xi)]
+    patch, model, fields = system.patch, system.equation.model, []
+    check_terms(system, now, InputError)
+    fields += [(f"The field {name}", now.cells[None, q]) for q, name in enumerate(model.convolved, len(now.rate))]
+    responds = any(isinstance(term, Response) for term in system.terms)
+    fields.append(("The slope of the entropy" + ", or the potential," * responds, now.xi))
     for term in system.terms:
         if isinstance(term, Reaction):
             alone = Evaluation(now.stage, now.u, now.kept, now.cells, now.xi, np.zeros_like(now.rate), now.flows.copy())
             term.add_rate(alone)
             fields.append((term.name, alone.rate))
-    fields.append(("The flux, with its mobility and saturation,", now.rate))
+    fields.append((f"The flux, with its {'drift, ' * bool(model.drift)}mobility and saturation,", now.rate))
     fields += [
         ("The entropy", t.local.value(now.cells, now.stage.floor)) for t in system.terms if isinstance(t, Entropy)
     ]
@@ -88,7 +108,7 @@ def check_finite(system: System, now: Evaluation) -> None:
         with collectively(system.comm):
             if (wrong := ~np.isfinite(patch.owned(field)).all(axis=1) & patch.active).any():
                 cell = int(wrong.argmax())
-                state = ", ".join(map("{} = {:.6g}".format, model.species, now.u[cell]))
+                state = ", ".join(map("{} = {:.6g}".format, model.columns, now.u[cell]))
                 raise InputError(
                     f"{name} is not finite at {patch.grid.place(patch.blocks.box, cell)}, where {state}. Keep the "
                     "data where the formula is defined; a saturation keeps the total below its bound."

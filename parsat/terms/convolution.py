@@ -20,7 +20,7 @@ class Convolution:
     """The convolution on the cells of `blocks`. Creating, calling and destroying one are collective."""
 
     def __init__(self, interaction: Interaction, grid: Grid, blocks: Blocks) -> None:
-        comm, species, shape = grid.comm, len(interaction.which), list(shape_of(blocks.whole))
+        comm, self._sizes, shape = grid.comm, interaction.which.shape, list(shape_of(blocks.whole))
         # As tuples, so that `_mix` is compiled for this number of species.
         self._which = tuple(map(tuple, interaction.which.tolist()))
         self._strengths = tuple(map(tuple, (grid.cell_volume * interaction.strengths).tolist()))
@@ -39,32 +39,39 @@ class Convolution:
         across = blocks.processes[-1]  # The ranks side by side along x share out the rows of their blocks.
         beside = row_and_column(comm, across)[0]
         heights = shape_of(tuple(cut(0, math.prod(blocks.shape[:-1]), across)))
-        self._to_rows = Transposition(beside, heights, [species * len(part) for part in cuts[-1]])
-        self._row_shape = (heights[beside.rank], shape[-1], species)
-        self._rows = np.empty(self._row_shape) if across > 1 else None
+        self._row_shape = (heights[beside.rank], shape[-1])
         places = [np.ravel_multi_index(np.ix_(*box), circulant.lengths[:-1]).ravel() for box in product(*cuts[:-1])]
-        self._transform = Transform(
-            comm, species, self._row_shape[0], np.concatenate(places), circulant.lengths, circulant.modes
-        )
+        layout = self._row_shape[0], np.concatenate(places), circulant.lengths, circulant.modes, max(self._sizes)
+        self._ways = {  # There and back are one way, unless the results outnumber the inputs.
+            count: (
+                Transposition(beside, heights, [count * len(part) for part in cuts[-1]]),
+                np.empty((*self._row_shape, count)) if across > 1 else None,
+                Transform(comm, count, *layout),
+            )
+            for count in dict.fromkeys(self._sizes)
+        }
 
     def __call__(self, density: Array) -> Array:
-        """Return the sum over q of W[p][q] * density_q, in the same shape (cell, species)."""
-        result, transform = np.empty(density.shape), self._transform
-        source, target = (density, result) if self._rows is None else (self._rows, self._rows)
-        self._to_rows.forward(density, source)
-        transform.along_rows(source.reshape(self._row_shape))
-        spectrum, mixed = (part.view(float).reshape(len(part), -1) for part in (transform.spectrum, transform.mixed))
-        for chunk in transform.along_columns():
-            first = chunk.start * transform.spectrum.shape[2]
+        """Return the sum over q of W[p][q] * density_q, as (cell, p) from (cell, q)."""
+        result = np.empty((len(density), self._sizes[0]))
+        (from_rows, target, back), (to_rows, source, there) = (self._ways[count] for count in self._sizes)
+        if source is None or target is None:
+            source, target = density, result
+        to_rows.forward(density, source)
+        there.along_rows(source.reshape(*self._row_shape, self._sizes[1]))
+        spectrum, mixed = (part.view(float).reshape(len(part), -1) for part in (there.spectrum, back.mixed))
+        for chunk in there.along_columns():
+            first = chunk.start * there.spectrum.shape[2]
             _mix(spectrum, self._spectra, first, self._which, self._strengths, mixed)
-            transform.back_along_columns(chunk)
-        transform.back_along_rows(target.reshape(self._row_shape))
-        self._to_rows.backward(result, target)
+            back.back_along_columns(chunk)
+        back.back_along_rows(target.reshape(*self._row_shape, self._sizes[0]))
+        from_rows.backward(result, target)
         return result
 
     def destroy(self) -> None:
-        self._transform.destroy()
-        self._to_rows.destroy()
+        for transposition, _, transform in self._ways.values():
+            transform.destroy()
+            transposition.destroy()
 
 
 @kernel

@@ -23,14 +23,20 @@ EPS = float(np.finfo(float).eps)
 class Local:
     """A formula of the densities with its first and second derivatives, evaluated just below the bound at most."""
 
-    def __init__(self, formula: sympy.Expr, model: Model) -> None:
-        symbols, top = model.symbols, model.bound * (1 - 2 * len(model.species) * EPS)
+    def __init__(self, formula: sympy.Expr, problem: Problem) -> None:
+        model = problem.model
+        symbols, top = model.symbols, ceiling(problem) * (1 - 2 * len(model.species) * EPS)
         variation = [slope(formula, symbol) for symbol in symbols]
         self.value = Pointwise([formula], symbols, model.values, top)
         self.variation = Pointwise(variation, symbols, model.values, top)
         self.curvature = Pointwise(
             [slope(entry, by) for entry in variation for by in symbols], symbols, model.values, top
         )
+
+
+def ceiling(problem: Problem) -> float:
+    """Return the largest total that a state can have. Diffusion may pass the bound, unless the entropy ends there."""
+    return math.inf if problem.overfilling and not singularities(problem.model)[1] else problem.model.bound
 
 
 def singularities(model: Model) -> tuple[Array, bool]:
@@ -60,7 +66,7 @@ class Entropy(Term):
 
     def __init__(self, problem: Problem, formula: sympy.Expr) -> None:
         super().__init__(problem)
-        self.local = Local(formula, self.model)
+        self.local = Local(formula, problem)
 
     @classmethod
     def of(cls, problem: Problem) -> Iterator[Self]:

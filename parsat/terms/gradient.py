@@ -49,7 +49,7 @@ class Gradient(Term):
 
     def add_xi_slopes(self, now: Evaluation, slopes: Array) -> None:
         for p in range(self.species):
-            slopes[p, self.first_unknown + p] = 1
+            slopes[p, self.first_unknown + len(self.model.convolved) + p] = 1
 
     def add_flux_slopes(self, now: Evaluation, faces: Faces, slopes: Array) -> None:
         rows = slopes[:, : self.species, self.first_unknown : self.first_unknown + self.species]

@@ -53,7 +53,7 @@ class Nonlocal(Term):
     def destroy(self) -> None:
         self._convolution.destroy()
 
-    def keep(self, u: Array) -> Kept:
+    def keep(self, u: Array, time: float) -> Kept:
         self.problem.clock.counts["convolutions"] += 1
         with self.problem.clock("convolution"):
             return {CONVOLVED: self._convolution(np.ascontiguousarray(u[:, : self.species]))}

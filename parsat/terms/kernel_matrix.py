@@ -17,6 +17,7 @@ from parsat.runtime.parallel import collectively
 from parsat.terms.kernel_traps import unresolved
 from parsat.terms.kernel_weights import normalised
 
+Matrix = Sequence[Sequence[tuple[Entry, str]]]
 _NEGLIGIBLE = 1e-17  # Of a kernel's largest value: below the round-off of the transform.
 _ROUND_OFF = 1e-12
 _CHUNK = 2**16
@@ -25,6 +26,8 @@ _CHUNK = 2**16
 class Interaction:
     """W[p][q] = strengths[p, q] * kernel number which[p, q]. Creating one is collective.
 
+    It is the model's interaction, or else a `matrix` of any shape, whose entries come with their names.
+
     Attributes:
         reach: The largest offset along each axis, in cells and in array order, at which any kernel matters.
         even: Whether every kernel has W(x) = W(-x), so that its transform is real.
@@ -32,19 +35,22 @@ class Interaction:
         singular: Whether a kernel is infinite at the origin.
     """
 
-    def __init__(self, model: Model, grid: Grid, average: bool) -> None:
-        assert model.interaction is not None
+    def __init__(self, model: Model, grid: Grid, average: bool, matrix: Matrix | None = None) -> None:
         self._model, self._grid, self._average = model, grid, average
-        size = len(model.species)
+        matrix = matrix or [
+            [(entry, "interaction" + f"[{p}][{q}]" * (len(row) > 1)) for q, entry in enumerate(row)]
+            for p, row in enumerate(model.interaction or ())
+        ]
+        size = len(matrix), len(matrix[0])
         self.kernels: list[Entry] = []
         self._names: list[str] = []
-        self.which, self.strengths = np.zeros((size, size), dtype=np.int64), np.zeros((size, size))
-        for p, q in np.ndindex(size, size):
-            strength, shape = self._factor(model.interaction[p][q])
+        self.which, self.strengths = np.zeros(size, dtype=np.int64), np.zeros(size)
+        for p, q in np.ndindex(*size):
+            strength, shape = self._factor(matrix[p][q][0])
             if strength != 0:
                 if shape not in self.kernels:
                     self.kernels.append(shape)
-                    self._names.append("interaction" + (f"[{p}][{q}]" if size > 1 else ""))
+                    self._names.append(matrix[p][q][1])
                 self.which[p, q], self.strengths[p, q] = self.kernels.index(shape), strength
         origin = dict.fromkeys("xyz", 0.0)
         self.singular = any(
@@ -101,14 +107,15 @@ class Interaction:
         mine = cut(0, farthest[0] + 1, grid.comm.size)[grid.comm.rank]
         rows = max(1, _CHUNK // int(np.prod([len(offsets) for offsets in rest])))
         profiles = np.zeros((grid.dimension, count, max(farthest) + 1))  # The largest value at each distance.
-        odd, mismatch = np.zeros(count), np.zeros(self.which.shape)
+        square = min(self.which.shape)
+        odd, mismatch = np.zeros(count), np.zeros((square, square))
         with collectively(grid.comm):
             for start in range(mine.start, mine.stop, rows):
                 offsets = [np.arange(start, min(start + rows, mine.stop)), *rest]
                 ahead = np.array([self.sample(k, offsets) for k in range(count)])
                 behind = np.array([self.sample(k, [-offset for offset in offsets]) for k in range(count)])
                 odd = np.maximum(odd, np.abs(ahead - behind).reshape(count, -1).max(axis=1))
-                for p, q in np.ndindex(*self.which.shape):
+                for p, q in np.ndindex(square, square):
                     there = self.strengths[p, q] * ahead[self.which[p, q]]
                     back = self.strengths[q, p] * behind[self.which[q, p]]
                     mismatch[p, q] = max(mismatch[p, q], np.abs(there - back).max())
@@ -121,6 +128,6 @@ class Interaction:
         matters = (profiles > _NEGLIGIBLE * peaks[:, None]).any(axis=1)
         self.reach = [int(np.flatnonzero(along).max(initial=0)) for along in matters]
         self.even = bool((odd <= 1e-15 * peaks).all())
-        sizes = np.abs(self.strengths) * peaks[self.which]
+        sizes = (np.abs(self.strengths) * peaks[self.which])[:square, :square]
         unequal = np.argwhere(mismatch > _ROUND_OFF * np.maximum(sizes, sizes.T))
         self.one_way = tuple(map(int, unequal[0])) if len(unequal) else None

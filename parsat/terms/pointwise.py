@@ -16,16 +16,17 @@ _NOWHERE = np.zeros((0, 0))
 
 
 @lru_cache(maxsize=1024)
-def slope(formula: sympy.Expr, species: sympy.Symbol) -> sympy.Expr:
-    """Return the derivative with respect to one species, which also changes sigma."""
-    return derivative(formula, species) + derivative(formula, SIGMA)
+def slope(formula: sympy.Expr, symbol: sympy.Symbol, is_species: bool = True) -> sympy.Expr:
+    """Return the derivative with respect to a field, or to a species, which also changes sigma."""
+    return derivative(formula, symbol) + (derivative(formula, SIGMA) if is_species else 0)
 
 
 class Pointwise:
     """Evaluates `formulas` of `species`, sigma, position and time on arrays of shape (species, cell).
 
     The densities are raised to `floor` and scaled down to a total of `top`, where a formula may be singular.
-    The user's `data`, as `data_symbols` gives them, come as further rows of the position.
+    The user's `data`, as `data_symbols` gives them, come as further rows of the position, and the `fields` as
+    further rows of the densities.
     """
 
     def __init__(
@@ -35,10 +36,11 @@ class Pointwise:
         values: Mapping[sympy.Symbol, float],
         top: float = math.inf,
         data: Mapping[sympy.Expr, sympy.Symbol] | None = None,
+        fields: Sequence[sympy.Symbol] = (),
     ) -> None:
         self._formulas = tuple(sympy.sympify(formula).xreplace(data or {}) for formula in formulas)
         self._data = tuple((data or {}).values())
-        self._species, self._top = tuple(species), top
+        self._species, self._fields, self._top = tuple(species), tuple(fields), top
         self._parameters = tuple(symbol for symbol in _symbols(self._formulas) if symbol in values)
         self._numbers = np.array([values[symbol] for symbol in self._parameters], dtype=float)
         self._loop = None
@@ -54,7 +56,8 @@ class Pointwise:
         """Return the values, of shape (formula, cell). `position` has the shape (axis, cell), x first."""
         if self._loop is None:
             rows = (*(X, Y, Z)[: len(position) - len(self._data)], *self._data)
-            text = _source(self._formulas, self._species, self._parameters, math.isfinite(self._top), rows)
+            capped = math.isfinite(self._top)
+            text = _source(self._formulas, self._species, self._fields, self._parameters, capped, rows)
             self._loop = from_source(text, "formulas")
         out = np.empty((len(self._formulas), density.shape[1])) if out is None else out
         self._loop(density, floor, self._top, self._numbers, position, float(time), out)
@@ -70,12 +73,14 @@ def _symbols(formulas: tuple[sympy.Expr, ...]) -> tuple[sympy.Symbol, ...]:
 def _source(
     formulas: tuple[sympy.Expr, ...],
     species: tuple[sympy.Symbol, ...],
+    fields: tuple[sympy.Symbol, ...],
     parameters: tuple[sympy.Symbol, ...],
     capped: bool,
     rows: tuple[sympy.Symbol, ...],
 ) -> str:
     body = [f"{symbol} = max(density[{p}, i], floor[{p}])" for p, symbol in enumerate(species)]
     body.append(f"{SIGMA} = {' + '.join(map(str, species))}")
+    body += [f"{symbol} = density[{q}, i]" for q, symbol in enumerate(fields, len(species))]
     if capped:
         body.append(f"shrink = min(1.0, top / {SIGMA})")
         body += [f"{symbol} *= shrink" for symbol in (*species, SIGMA)]

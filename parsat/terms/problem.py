@@ -18,7 +18,7 @@ from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.runtime.parallel import collectively
 from parsat.runtime.timing import Clock
-from parsat.terms.walls import read_walls
+from parsat.terms.walls import Condition, read_walls
 
 
 class Problem:
@@ -34,6 +34,7 @@ class Problem:
         if not self.active_cells:
             raise InputError(f"mask = {shown(grid.mask)} is false in every cell. It must be true inside the domain.")
         self.walls = read_walls(walls, model, grid)
+        self.overfilling = _overfilling(model, self.walls)  # Why the equation itself may pass the bound, if it may.
 
     def inside(self, box: Box) -> np.ndarray | None:
         """Return which cells of `box` are in the domain, or None if there is no mask."""
@@ -45,10 +46,10 @@ class Problem:
     def sample(
         self, entries: Sequence[Entry], what: str, box: Box, time: float, inside: np.ndarray | None
     ) -> np.ndarray:
-        """Return a field for each species on `box`, with the shape (cell, species)."""
+        """Return a field for each species, or for each column, on `box`. It has the shape (cell, entry)."""
         model = self.model
         options: dict[str, Any] = {"time": time, "average": self.average, "inside": inside}
-        names = [f"{what}.{name}" if len(entries) > 1 else what for name in model.species]
+        names = [f"{what}.{name}" if len(entries) > 1 else what for name in model.columns[: len(entries)]]
         with collectively(self.grid.comm):
             fields = [
                 sample(entry, self.grid, box, model.values, what=name, **options)
@@ -63,6 +64,20 @@ class Problem:
                 sample(datum, self.grid, patch.blocks.box, {}, what="data", inside=patch.inside) for datum in data
             ]
         return np.reshape([field.ravel()[cells] for field in fields], (len(fields), len(cells)))
+
+
+def _overfilling(model: Model, walls: Sequence[Condition]) -> str:
+    """Diffusion takes no notice of psi. It keeps the bound only if the total obeys a diffusion equation of its own."""
+    if not model.diffusion or math.isinf(model.bound):
+        return ""
+    numbers = {symbol: sympy.Float(value) for symbol, value in model.values.items()}
+    formulas = [f.xreplace(numbers) if f.free_symbols <= set(numbers) else f for f in model.diffusion]
+    if len({float(formula) if formula.is_Number else formula for formula in formulas}) > 1:
+        return "the species diffuse unequally, and that can overfill a cell"
+    held = [sum(p < len(formulas) for p in wall.values) for wall in walls if wall.kind == "value"]
+    if any(0 < count < len(formulas) for count in held):
+        return "a wall holds only some of the species, and their diffusion can overfill a cell"
+    return ""
 
 
 def timed(entries: Iterable[Entry]) -> tuple[sympy.Expr, ...]:

@@ -1,28 +1,26 @@
-"""Rates that depend on the densities of their own cell: reactions, and the outflux through a wall."""
+"""Rates that depend on the variables of their own cell: reactions, and the outflux through a wall."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
 import sympy
 
-from parsat.formula.functions import SIGMA, R, X, Y, Z
+from parsat.formula.functions import SIGMA
 from parsat.mesh import cells
 from parsat.mesh.patch import Patch, Wall
-from parsat.model.data import data_symbols
 from parsat.model.model import Model
 from parsat.runtime.compiled import kernel
-from parsat.terms.pointwise import Pointwise, slope
-from parsat.terms.problem import Problem, timed
+from parsat.terms.formulas import Formulas
+from parsat.terms.problem import Problem
 from parsat.terms.stage import GROSS, SOURCES, WALLS, Evaluation
 from parsat.terms.term import Drive, Term
-from parsat.terms.walls import check_axes
 
 Array = np.ndarray
 # Densities below this part of their species' largest cause no growth. They are the solver's round-off, which would
 # otherwise turn into colonies far ahead of a front.
 CUT_OFF = 1e-13
-_LIMIT = 1e-150  # Stands in for 0 where a formula, such as rho log rho, has only a limit there.
+LIMIT = 1e-150  # Stands in for 0 where a formula, such as rho log rho, has only a limit there.
 
 
 def split_source(problem: Problem) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
@@ -31,7 +29,7 @@ def split_source(problem: Problem) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
     Reactions are taken at the centres. Beside them an average would break the balance that keeps a bound.
     """
     model = problem.model
-    source, variables = model.source or (), (SIGMA, *model.symbols)
+    source, variables = model.source or (), (SIGMA, *model.variables)
     parts = [entry.as_independent(*variables, as_Add=True) for entry in source]
     if problem.average and any(entry.has(*variables) for entry in source):
         return [], list(source)
@@ -39,7 +37,7 @@ def split_source(problem: Problem) -> tuple[list[sympy.Expr], list[sympy.Expr]]:
 
 
 class Reaction(Term):
-    """The rate gains a formula of the densities, position and time."""
+    """The rate gains a local formula, given by column."""
 
     opening, row, cut_off = "there is a source", SOURCES, CUT_OFF
     axis, factor = 0, 1.0  # A splitting applies it with this axis, which is its last.
@@ -47,22 +45,24 @@ class Reaction(Term):
     _places: Array
     _position: Array
 
-    def __init__(self, problem: Problem, formulas: Sequence[sympy.Expr], name: str) -> None:
+    def __init__(self, problem: Problem, formulas: Mapping[int, sympy.Expr], name: str) -> None:
         super().__init__(problem)
-        check_axes(formulas, name, problem.grid)
-        model, self.name, self.timed = self.model, name, timed(formulas)
-        self._data = data_symbols(formulas)
-        self._values = Pointwise(formulas, model.symbols, model.values, data=self._data)
-        slopes = [slope(formula, symbol) for symbol in model.symbols for formula in formulas]
-        self._slopes = Pointwise(slopes, model.symbols, model.values, data=self._data)
-        self._uses_position = any(formula.has(X, Y, Z, R) for formula in formulas)
-        self._zero, self._limit = np.zeros(self.species), np.full(self.species, _LIMIT)
+        self._formulas = Formulas(
+            problem, [formulas.get(p, sympy.S.Zero) for p in range(len(self.model.columns))], name
+        )
+        self.name, self.timed = name, self._formulas.timed
+        if min(formulas) >= self.species:  # Signals have no mass, and no vacuum.
+            self.opening, self.cut_off = "", 0.0
+        self._zero, self._limit = np.zeros(self.species), np.full(self.species, LIMIT)
 
     @classmethod
     def of(cls, problem: Problem) -> Iterator[Self]:
         _, reacting = split_source(problem)
         if any(formula != 0 for formula in reacting):
-            yield cls(problem, reacting, "source")
+            yield cls(problem, dict(enumerate(reacting)), "source")
+        signals = problem.model.signals
+        if sources := {p: each.source for p, each in enumerate(signals.values(), len(problem.model.species))}:
+            yield cls(problem, sources, f"fields.{' or '.join(signals)}.source")
 
     @classmethod
     def numbers(cls, model: Model, dimension: int) -> float:
@@ -71,8 +71,7 @@ class Reaction(Term):
     def on(self, patch: Patch) -> Self:
         placed = super().on(patch)
         placed._cells, position = self._where(patch)
-        data = self.problem.data_at(self._data, patch, placed._cells)
-        placed._position = np.ascontiguousarray(np.vstack([position[: len(position) * self._uses_position], data]))
+        placed._position = self._formulas.place_of(patch, placed._cells, position)
         placed._places = patch.blocks.cells[placed._cells]
         return placed
 
@@ -84,10 +83,11 @@ class Reaction(Term):
         if not stage.opens(self.axis):
             return
         # Cells with a faint density are taken twice, the second time with it faded out, and the lower rate counts.
-        own, position, faint = _with_faded(now.cells, self._places, self._position, stage.scale, self.cut_off)
-        rates = self._values(own, self._zero, None, position, stage.time)
+        scale, values = stage.scale[: self.species], self._formulas.values
+        own, position, faint = _with_faded(now.cells, self._places, self._position, scale, self.cut_off)
+        rates = values(own, self._zero, None, position, stage.time)
         if (undefined := np.isnan(rates)).any():
-            rates[undefined] = self._values(own, self._limit, None, position, stage.time)[undefined]
+            rates[undefined] = values(own, self._limit, None, position, stage.time)[undefined]
         now.notes[self] = own, position, faint, _take_lower(rates, faint)
         if stage.line is not None:
             rates[:, : len(self._cells)] *= stage.line[self._cells]
@@ -97,9 +97,22 @@ class Reaction(Term):
         if self not in now.notes:
             return None
         own, position, faint, is_cut = now.notes[self]
-        slopes = self._slopes(own, self._limit, None, position, now.stage.time).reshape(self.species, self.species, -1)
+        slopes = np.zeros((len(own), len(now.rate), own.shape[1]))
+        for q, slope in self._formulas.slopes(own, self._limit, position, now.stage.time):
+            slopes[q] = slope
         slopes = _chosen_slopes(slopes, own, faint, is_cut, self.factor)
         return self._cells, slopes if now.stage.line is None else slopes * now.stage.line[self._cells]
+
+    def reach(self, now: Evaluation) -> Array | float:
+        if self.opening or self not in now.notes:
+            return 0.0
+        own, position, _, _ = now.notes[self]
+        supply, decay = np.zeros((2, len(now.rate), own.shape[1]))
+        for q, slope in self._formulas.slopes(own, self._limit, position, now.stage.time):
+            supply += np.abs(slope * own[q])
+            decay[q : q + 1] += np.abs(slope[q : q + 1])
+        lengths = abs(self.factor) * now.stage.lengths[:, None]
+        return np.nan_to_num(supply * lengths / (1 + decay * lengths), posinf=0).max(axis=1, initial=0)
 
     def _where(self, patch: Patch) -> tuple[Array, Array]:
         numbers = np.flatnonzero(patch.active)
@@ -111,7 +124,7 @@ class Outflux(Reaction):
 
     opening, row, cut_off = "a wall is open", WALLS, 0.0
 
-    def __init__(self, problem: Problem, formulas: Sequence[sympy.Expr], name: str, wall: Wall) -> None:
+    def __init__(self, problem: Problem, formulas: Mapping[int, sympy.Expr], name: str, wall: Wall) -> None:
         super().__init__(problem, formulas, name)
         self._wall, self.axis, self.factor = wall, wall[0], -1 / problem.grid.axes[::-1][wall[0]].spacing
 
@@ -130,7 +143,7 @@ class Outflux(Reaction):
 
 @kernel
 def _with_faded(ghosted: Array, places: Array, position: Array, scale: Array, cut_off: float) -> tuple:
-    """Return the densities and positions, followed by those of the faint cells, and the numbers of these.
+    """Return the variables and positions, followed by those of the faint cells, and the numbers of these.
 
     In the copies, a density fades to 0 at half the cut-off.
     """
@@ -141,12 +154,13 @@ def _with_faded(ghosted: Array, places: Array, position: Array, scale: Array, cu
             is_faint |= 0 < ghosted[p, places[k]] < cut_off * scale[p]
         faint[found] = k
         found += is_faint
-    own, where = np.empty((len(scale), count + found)), np.empty((len(position), count + found))
-    for p in range(len(scale)):
+    own, where = np.empty((len(ghosted), count + found)), np.empty((len(position), count + found))
+    for p in range(len(ghosted)):
         for k in range(count):
             own[p, k] = ghosted[p, places[k]]
         for j in range(found):
-            own[p, count + j] = min(max(2 * own[p, faint[j]] - cut_off * scale[p], 0.0), own[p, faint[j]])
+            value = own[p, faint[j]]
+            own[p, count + j] = min(max(2 * value - cut_off * scale[p], 0.0), value) if p < len(scale) else value
     for axis in range(len(position)):
         for k in range(count + found):
             where[axis, k] = position[axis, k if k < count else faint[k - count]]

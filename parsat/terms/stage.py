@@ -1,6 +1,7 @@
 """The equation that one implicit solve meets, and the values of the scheme for one trial state."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from parsat.mesh.patch import Faces
 
 Array = np.ndarray
-Kept = dict[str, Array]  # Linear images of a state that are dear to compute, such as its convolution.
+Kept = dict[str, Array]  # Images of a state that are dear to compute, such as its convolution.
+SENSED = "fields"  # The image that holds the convolved fields. It alone need not be linear.
 WALLS, SOURCES, GROSS = range(3)  # The rows of `Evaluation.flows`.
 
 
@@ -23,7 +25,10 @@ class Lagged(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The equation u - base - length * rate(u) = 0 at one time. `System.stage` makes one."""
+    """The equation u - base - length * rate(u) = 0 at one time. `System.stage` makes one.
+
+    The row of an instant field is -relaxation * rate(u) = 0 instead.
+    """
 
     time: float
     length: float
@@ -35,6 +40,17 @@ class Stage:
     line: Array | None  # Which cells may change, if not all.
     fixed: dict[Any, Any] = field(default_factory=dict)  # What each term has worked out for the whole stage.
     calm: float = 0.0  # A face that is slower than this has no upwind side in the derivative.
+    relaxation: Array | float = 0.0  # By column: a time for each instant field, and 0 for the others.
+
+    @cached_property
+    def inertia(self) -> Array:
+        """By column, what multiplies u - base."""
+        return np.where(self.relaxation, 0.0, np.ones(len(self.scale)))
+
+    @cached_property
+    def lengths(self) -> Array:
+        """By column, what multiplies the rate."""
+        return self.length * self.inertia + self.relaxation
 
     def opens(self, axis: int) -> bool:
         return any(faces.axis == axis for faces in self.faces)
@@ -47,7 +63,7 @@ class Evaluation:
     stage: Stage
     u: Array
     kept: Kept
-    cells: Array  # u again.
+    cells: Array  # The variables: u again, and then the convolved fields.
     xi: Array
     rate: Array
     flows: Array  # This rank's sums of the rates through walls and from sources, and of the sizes of both.

@@ -48,9 +48,12 @@ class Transform:
 
     `places` says where each row that is not zero lies in a flat column of the box, in the order of the ranks. This
     rank holds `row_count` of them. As in FFTW, going there and back multiplies by the size of the box.
+    Transforms with the same `most` fields have the same chunks.
     """
 
-    def __init__(self, comm: Any, fields: int, row_count: int, places: Array, lengths: list[int], modes: int) -> None:
+    def __init__(
+        self, comm: Any, fields: int, row_count: int, places: Array, lengths: list[int], modes: int, most: int = 0
+    ) -> None:
         self._places, self._stages = places.astype(np.uint64), []
         self._by_rows = array = np.empty((modes, fields, row_count), dtype=complex)
         for team in teams(comm):
@@ -66,7 +69,7 @@ class Transform:
         self._forward_x = _plan("fftn", self._line, self._line_out)
         self._backward_x = _plan("ifftn", self._line_back, self._line_out)
 
-        self._columns = _chunks(self.column_count, fields * math.prod(lengths[:-1]))
+        self._columns = _chunks(self.column_count, (most or fields) * math.prod(lengths[:-1]))
         buffers = _buffers(self._columns, fields, lengths[:-1])
         self._forward, self._backward = _plan("fftn", *buffers[:2]), _plan("ifftn", buffers[2], buffers[1])
         self._padded, self.spectrum, self.mixed = (buffer.reshape(*buffer.shape[:2], -1) for buffer in buffers)

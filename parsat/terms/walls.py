@@ -6,20 +6,18 @@ from typing import Any, NamedTuple
 import sympy
 
 from parsat.errors import InputError
-from parsat.formula.functions import noise
 from parsat.formula.names import shown, suggestion
 from parsat.mesh.grid import Grid
 from parsat.mesh.patch import Wall
 from parsat.model.model import Model
-
-_KINDS = ("density", "outflux")
+from parsat.model.walls import EXAMPLE, read_condition
 
 
 class Condition(NamedTuple):
     name: str
     where: Wall
-    kind: str
-    values: tuple[sympy.Expr, ...]
+    kind: str  # "value" or "outflux".
+    values: dict[int, sympy.Expr]  # By column.
 
 
 def check_axes(formulas: Sequence[sympy.Expr], what: str, grid: Grid) -> None:
@@ -33,9 +31,8 @@ def check_axes(formulas: Sequence[sympy.Expr], what: str, grid: Grid) -> None:
 def read_walls(given: Any, model: Model, grid: Grid) -> list[Condition]:
     if given is None:
         return []
-    example = 'such as {"x_min": {"density": 0.5}, "x_max": {"outflux": "0.3 * rho"}}'
     if not isinstance(given, Mapping):
-        raise InputError(f"walls must give a condition for each open wall, {example}, not {shown(given)}.")
+        raise InputError(f"walls must give a condition for each open wall, {EXAMPLE}, not {shown(given)}.")
     sides = {
         f"{axis.name}_{end}": (a, end == "max") for a, axis in enumerate(grid.axes[::-1]) for end in ("min", "max")
     }
@@ -49,15 +46,12 @@ def read_walls(given: Any, model: Model, grid: Grid) -> list[Condition]:
             raise InputError(
                 f"walls names {name}, but {name[0]} is periodic and has no walls. Leave out one of the two."
             )
-        if not isinstance(condition, Mapping) or len(condition) != 1:
-            raise InputError(f"walls.{name} = {shown(condition)} must hold either density or outflux, {example}.")
-        ((kind, value),) = condition.items()
-        if kind not in _KINDS:
-            raise InputError(f"walls.{name} has the unknown condition {shown(kind)}. {suggestion(kind, _KINDS)}")
-        what = f"walls.{name}.{kind}"
-        values: Any = model.per_species(value, what, time=True, densities=kind == "outflux")
-        check_axes(values, what, grid)
-        if any(formula.has(noise) for formula in values):
-            raise InputError(f"{what} uses noise, which belongs to cells and not to walls. Leave it out.")
-        walls.append(Condition(what, sides[name], kind, values))
+        found = read_condition(condition, model, f"walls.{name}")
+        for kind, formulas in (("value", found.value), ("outflux", found.outflux)):
+            what = f"walls.{name}.{'density' if kind == 'value' and 'density' in condition else kind}"
+            check_axes(list(formulas.values()), what, grid)
+            if formulas:
+                walls.append(
+                    Condition(what, sides[name], kind, {model.columns.index(n): f for n, f in formulas.items()})
+                )
     return walls

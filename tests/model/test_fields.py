@@ -91,16 +91,6 @@ def test_a_drift_must_suit_the_grid():
         Simulation(Model(TWO, drift=[1, -1]), Grid(x=(0, 1), cells=4), 1)
 
 
-@pytest.mark.parametrize(
-    "terms",
-    [{"drift": 1}, {"diffusion": 1}, {"fields": {"c": {"source": 1}}}, {"potential": "sigma"}, {"mobility": "x"}],
-    ids=lambda terms: next(iter(terms)),
-)
-def test_a_term_that_no_scheme_solves_is_not_ignored(terms):
-    with pytest.raises(InputError, match=f"No scheme.* {next(iter(terms))}"):
-        Simulation(Model(**terms), Grid(x=(0, 1), cells=4), 1)
-
-
 def test_only_species_and_evolving_signals_have_initial_data():
     assert MODEL.initial_data(2) == {"a": 2, "b": 2, "c": 0, "matrix": 0}
     assert MODEL.initial_data({"c": -1, "b": 2}) == {"a": 0, "b": 2, "c": -1, "matrix": 0}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import signalling
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
@@ -28,13 +29,19 @@ CASES = {
     "convolution": (Family(), {}, {"walls": WALLS}, False),
     "second order": (Family(), {}, {"order": 2}, False),
     "everything": (Family(heat=0.2, mixing=(0.9, -0.4)), REACTION | GRADIENT, {"order": 2, "walls": WALLS}, False),
+    "a wall for one": (Family(**LOCAL, heat=0.2), {}, {"walls": {"x_max": {"value": {"a": 0}}}}, True),
+    "a full wall for one": (Family(**LOCAL), ROOM, {"walls": {"x_min": {"value": {"a": 0.9}}}}, True),
+    "fields": (signalling, {}, {"walls": signalling.WALLS}, False),
+    "fields and a mobility": (signalling, signalling.MOBILITY, {"walls": signalling.WALLS, "order": 2}, False),
+    "fields and a gradient": (signalling, GRADIENT, {"scheme": "semi-implicit"}, False),
 }
 
 
 def check(name, lagged=True):
     family, terms, settings, assembled_is_whole = CASES[name]
     grid, dt = Grid(x=(-1, 1), y=(0, 0.7), cells=(9, 8), periodic="y", mask="r > 0.3"), 0.1
-    evolution = Simulation(family.model(**terms), grid, random_state(grid, 5), **settings).evolution
+    initial = signalling.start(grid) if family is signalling else random_state(grid, 5)
+    evolution = Simulation(family.model(**terms), grid, initial, **settings).evolution
     system, old = evolution.window.system, evolution.state
     random, active = np.random.default_rng(grid.comm.rank), system.patch.active[:, None]
     state, direction = old.u * random.uniform(0.9, 1.1, old.u.shape), random.normal(size=old.u.shape) * active
@@ -43,16 +50,16 @@ def check(name, lagged=True):
     )
 
     def residual(u):
-        return u - dt * system.patch.owned(system.evaluate(stage, u).rate)
+        return stage.inertia * u - stage.lengths * system.patch.owned(system.evaluate(stage, u).rate)
 
     expected = (residual(state + 1e-7 * direction) - residual(state - 1e-7 * direction)) / 2e-7
     if "gradient" in terms:  # The further unknowns take the values that their own rows ask for.
-        ghosted = system.patch.spread(direction)
+        ghosted = system.patch.spread(direction[:, :2])
         laplacian = np.zeros_like(ghosted)
         for faces in system.patch.faces:
             subtract_divergence(descent(ghosted, faces), faces, laplacian)
         direction = np.hstack([direction, -system.patch.owned(laplacian) @ terms["gradient"]])
-        expected = np.hstack([expected, np.zeros_like(expected)])
+        expected = np.hstack([expected, np.zeros_like(expected[:, :2])])
     level, point = new_level(system), Point(system.evaluate(stage, state), np.ones(direction.shape[1]))
     fill(level, system, point)
     whole, products = Whole(level, system, convolution=True), []
@@ -79,6 +86,6 @@ def test_it_matches_them_with_all_terms_at_the_new_time(name):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["local", "gradient", "everything"])
+@pytest.mark.parametrize("name", ["local", "gradient", "everything", "fields", "fields and a mobility"])
 def test_the_jacobian_matches_differences_in_parallel(name):
     check(name)
