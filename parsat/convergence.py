@@ -1,10 +1,12 @@
 """Errors against an exact solution, and the orders at which they fall."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from parsat.formula.names import spelling
 from parsat.runtime.parallel import MPI
 from parsat.simulation import Simulation
 
@@ -18,6 +20,7 @@ class Convergence:
 
     Args:
         exact: The solution, per species: formulas of position, `t` and the parameters, or NumPy functions of position.
+            Any fields that it names, as `manufacture` needs, are left out of the errors.
 
     Attributes:
         spacings: The cell width in each row. For oblong cells it is the geometric mean of the sides.
@@ -36,7 +39,10 @@ class Convergence:
         The solution is sampled as the initial data were, at cell centres or as averages.
         """
         grid, evolution = simulation.grid, simulation.evolution
-        entries = simulation.model.per_species(self._exact, "exact", time=True, arrays=True)
+        given = self._exact
+        if isinstance(given, Mapping):
+            given = {name: share for name, share in given.items() if spelling(str(name)) not in simulation.model.fields}
+        entries = simulation.model.per_species(given, "exact", time=True, arrays=True)
         exact = evolution.equation.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
         error = np.abs(evolution.density()[..., : len(entries)].reshape(exact.shape) - exact)
         row = {

@@ -129,6 +129,7 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     parameters, species = model.get("parameters"), model.get("species", ["rho"])
     parameters = [spelling(name) for name in parameters] if isinstance(parameters, dict) else []
     species = [spelling(str(name)) for name in (species if isinstance(species, list) else [species])]
+    species += map(spelling, model["fields"]) if isinstance(model.get("fields"), dict) else ()  # They have a start too.
     data = model["data"] if isinstance(model.get("data"), dict) else {}
     places = [
         *([table] for table in KEYS),

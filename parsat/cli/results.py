@@ -49,7 +49,7 @@ def export(folder: Path, format: str | None, output: Path | None, time: float | 
     paths = [target / name for name in names]
     if suffix:  # The first file gets that name, and any others start with it.
         paths = [target.with_name(f"{target.stem}-{name}") for name in names]
-        paths[0] = paths[0] if kind == "tiff" and len(run.species) > 1 else target
+        paths[0] = paths[0] if kind == "tiff" and len(run.names) > 1 else target
     if output is not None and not overwrite and (present := [path for path in paths if path.exists()]):
         raise InputError(f'"{present[0]}" exists. Choose another --output, or give --overwrite.')
     write(run, kind, paths)

@@ -75,10 +75,10 @@ def opened(value: Any, what: str) -> Any:
 
 
 def from_frame(frame: Any, name: str, what: str) -> Cells:
-    """Return one species of a stored frame."""
-    if name not in frame.species:
+    """Return one species or field of a stored frame."""
+    if name not in (names := (*frame.species, *getattr(frame, "fields", ()))):
         raise InputError(
-            f"{what} is a stored frame with no species {name!r}; it has {', '.join(frame.species)}. "
+            f"{what} is a stored frame with no species {name!r}; it has {', '.join(names)}. "
             "Use the same names, or give each species its own data."
         )
     return Cells(frame[name], bounds=frame.bounds)

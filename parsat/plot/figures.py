@@ -29,9 +29,11 @@ from parsat.plot.sections import (
 )
 from parsat.plot.style import FORMATS, colours, new_figure, plain, save, styled, symbol
 from parsat.plot.views import (
+    FieldView,
     Plane,
     Profiles,
     add_key,
+    field_scale,
     outline_saturated,
     overview,
     panel_size,
@@ -115,23 +117,29 @@ def panels(
 
 
 class StateFigure:
-    """One frame at a time: profiles in 1D; each species and their composite in 2D, and on three slices in 3D."""
+    """One frame at a time: profiles in 1D; each species and their composite in 2D, and on three slices in 3D.
+
+    Each field has a panel of its own.
+    """
 
     def __init__(self, run: Run, through: Sequence[float] | None) -> None:
         self.run = run
         self.cuts = cuts(run, through)
         sections = self.read(0)
         several = len(run.species) > 1 and len(run.bounds) > 1
-        contents: list[int | None] = [*range(len(run.species)), None] if several else [None]
-        columns = len(contents) if several and len(sections) > 1 else None
-        size = (5.0, 3.0) if len(run.bounds) == 1 else panel_size(sections[0])
+        contents: list[int | str | None] = [*range(len(run.species) * several), None, *sections[0].fields]
+        columns = len(contents) if len(contents) > 1 and len(sections) > 1 else None
+        size = (5.0, 3.0) if len(run.bounds) == 1 and not run.fields else panel_size(sections[0])
         self.figure, axes = new_figure(len(sections) * len(contents), columns, size)
-        self.views: list[list[Profiles | Plane]] = [[] for _ in sections]
+        self.views: list[list[Profiles | Plane | FieldView]] = [[] for _ in sections]
         for k, ax in enumerate(axes):
             row, species = k // len(contents), contents[k % len(contents)]
             section = sections[row]
-            self.views[row].append(overview(ax, section) if species is None else Plane(ax, section, species))
-            name = ("all species" if species is None else section.species[species]) if several else ""
+            if isinstance(species, str):
+                self.views[row].append(FieldView(ax, section, name := species))
+            else:
+                self.views[row].append(overview(ax, section) if species is None else Plane(ax, section, species))
+                name = ("all species" if species is None else section.species[species]) if several else ""
             ax.set_title(plain(", ".join(filter(None, (name, section.place)))))
         add_key(self.figure, [view.key for view in self.views[0]])
 
@@ -189,17 +197,24 @@ def _snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
 
 
 def _space_time(run: Run, zoom: bool) -> Figure:
-    """Each species of a 1D run over x and t, with the saturated region outlined."""
+    """Each species and field of a 1D run over x and t, with the saturated region outlined."""
     indices = spread_frames(run, 400)
     sections = [read_section(run, index, {}) for index in indices]
     density = np.stack([section.density for section in sections], axis=1)
     x, times = sections[0].centres()[0], frame_times(run)[indices]
     x_edges = np.linspace(*run.bounds["x"], len(x) + 1)
     time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
-    figure, axes = new_figure(len(run.species), None, (3.7, 2.8))
-    for ax, name, values, colour in zip(axes, sections[0].species, density, colours(len(density)), strict=True):
-        top = scale_end(np.nanmax(values, initial=0), run.bound)
-        mesh = ax.pcolormesh(x_edges, time_edges, values, cmap=ramp(colour), vmin=0, vmax=top, rasterized=True)
+    figure, axes = new_figure(len(run.names), None, (3.7, 2.8))
+    shown = [
+        (name, values, {"cmap": ramp(colour), "clim": (0, scale_end(np.nanmax(values, initial=0), run.bound))})
+        for name, values, colour in zip(sections[0].species, density, colours(len(density)), strict=True)
+    ]
+    for name in sections[0].fields:
+        values = np.array([section.fields[name] for section in sections])
+        shown.append((name, values, field_scale(np.nanmax(values, initial=0), np.nanmax(-values, initial=0))))
+    for ax, (name, values, scale) in zip(axes, shown, strict=True):
+        mesh = ax.pcolormesh(x_edges, time_edges, values, rasterized=True)
+        mesh.set(**scale)
         figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
         outline_saturated(ax, x, times, density.sum(axis=0), run.bound)
         ax.locator_params(nbins=6, steps=[1, 2, 5, 10])

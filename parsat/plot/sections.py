@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
@@ -32,6 +32,7 @@ class Section:
     axes: dict[str, tuple[float, float]]  # The range of each axis, the horizontal one first.
     density: np.ndarray  # Shape (species, [vertical,] horizontal); NaN outside the domain.
     place: str  # Where a 3D run was cut, such as "z = 0.5"; otherwise empty.
+    fields: dict[str, np.ndarray] = field(default_factory=dict)  # By printed name, each like one species.
 
     @property
     def total(self) -> np.ndarray:
@@ -39,8 +40,9 @@ class Section:
 
     @property
     def peaks(self) -> np.ndarray:
-        """The largest value of each species, then of their total."""
-        return np.array([np.nanmax(values, initial=0) for values in (*self.density, self.total)])
+        """The largest value of each species, of each field and of its negative, and last of the total density."""
+        signed = [sign * values for values in self.fields.values() for sign in (1, -1)]
+        return np.array([np.nanmax(values, initial=0) for values in (*self.density, *signed, self.total)])
 
     def centres(self) -> list[np.ndarray]:
         """Return the positions of the samples along each axis, the horizontal one first."""
@@ -76,7 +78,8 @@ class Snapshot(Run):
         self.coordinates = {axis.name: axis.centres for axis in grid.axes}
         self.bounds = {axis.name: (axis.low, axis.high) for axis in grid.axes}
         self.times = np.array([simulation.time])
-        self._state_by_name = dict(zip(self.species, simulation.gather(), strict=True))
+        self.fields = (*simulation.model.signals, *simulation.model.convolved)
+        self._state_by_name = {name: simulation.gather(name) for name in self.names}
         mask: Any = None if inside is None else np.empty(grid.shape, bool)
         for box, part in () if inside is None else grid.comm.allgather((grid.box, inside)):
             mask[box] = part
@@ -167,8 +170,9 @@ def read_section(run: Run, index: int, cut: dict[str, int]) -> Section:
         stride = math.ceil(len(centres) / _MOST_SAMPLES[len(axes)])
         where.append(cut.get(name, slice(stride // 2, None, stride)))
     frame = run.checkpoint if index == len(run) and run.checkpoint else run.frame(index)
-    density = np.array([frame[name][tuple(where)] for name in run.species])
+    density = np.array([frame[name][tuple(where)] for name in run.names])
     if run.mask is not None:
         density[:, ~run.mask[tuple(where)]] = np.nan
     place = "".join(f"{name} = {run.coordinates[name][cell]:.3g}" for name, cell in cut.items())
-    return Section(tuple(map(symbol, run.species)), run.bound, axes, density, place)
+    fields = dict(zip(map(symbol, run.fields), density[len(run.species) :], strict=True))
+    return Section(tuple(map(symbol, run.species)), run.bound, axes, density[: len(run.species)], place, fields)

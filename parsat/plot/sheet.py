@@ -86,7 +86,7 @@ def _last_state(folder: Path) -> Section:
     run = open_run(folder)
     section = read_section(run, nearest_frame(run, None), cuts(run)[0])
     thinned = (slice(None, None, math.ceil(size / _SAMPLES[len(section.axes)])) for size in section.density.shape[1:])
-    return replace(section, density=section.density[(slice(None), *thinned)].copy())
+    return replace(section, density=section.density[(slice(None), *thinned)].copy(), fields={})
 
 
 def _height(section: Section | None) -> float:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
@@ -112,6 +114,17 @@ class Profiles:
         self.ax.set_ylim(-0.03 * top, 1.06 * top)
 
 
+def _blank_plane(ax: Axes, section: Section) -> AxesImage:
+    (across, (left, right)), (up, (bottom, top)) = section.axes.items()
+    aspect: Literal["equal", "auto"] = "equal" if _to_scale(section) else "auto"
+    image = ax.imshow(np.zeros((1, 1)), origin="lower", extent=(left, right, bottom, top), aspect=aspect)
+    x, y = section.centres()
+    _contour(ax, x, y, np.isnan(section.total).astype(float), 0.5, "0.45")
+    ax.set(xlabel=across, ylabel=up, xlim=(left, right), ylim=(bottom, top))
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    return image
+
+
 class Plane:
     """One species on a plane, with a colour bar; or, when `species` is None, all of them in one composite."""
 
@@ -122,18 +135,8 @@ class Plane:
         self.outline: list[Artist] = []
         self.key = saturated_key(section.bound) if self.outlined else []
         palette = colours(len(section.species))
-        (across, (left, right)), (up, (bottom, top)) = section.axes.items()
-        self.image = ax.imshow(
-            np.zeros((1, 1)),
-            cmap=ramp(palette[self.species or 0]),
-            origin="lower",
-            extent=(left, right, bottom, top),
-            aspect="equal" if _to_scale(section) else "auto",
-        )
-        x, y = section.centres()
-        _contour(ax, x, y, np.isnan(section.total).astype(float), 0.5, "0.45")
-        ax.set(xlabel=across, ylabel=up, xlim=(left, right), ylim=(bottom, top))
-        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        self.image = _blank_plane(ax, section)
+        self.image.set_cmap(ramp(palette[self.species or 0]))
         if self.species is None:
             self.key = [(Patch(color=colour), name) for colour, name in zip(palette, section.species, strict=True)]
             self.key += saturated_key(section.bound)
@@ -155,6 +158,36 @@ class Plane:
                 line.remove()
             x, y = section.centres()
             self.outline = outline_saturated(self.ax, x, y, section.total, section.bound)
+
+
+def field_scale(top: float, depth: float) -> dict[str, Any]:
+    """Return the colours and the limits for a field from -depth to top. One of both signs is centred on 0."""
+    if min(top, depth) > 0.01 * max(top, depth):
+        return {"cmap": "RdBu_r", "clim": (-max(top, depth), max(top, depth))}
+    return {"cmap": "viridis", "clim": (-depth, top if top or depth else 1)}
+
+
+class FieldView:
+    """One field, along a line or on a plane."""
+
+    def __init__(self, ax: Axes, section: Section, name: str) -> None:
+        self.ax, self.name, self.key = ax, name, Key()
+        self.image = _blank_plane(ax, section) if len(section.axes) == 2 else None
+        if self.image:
+            ax.figure.colorbar(self.image, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
+        else:
+            (self.line,) = ax.plot([], [], color="0.25")
+            ax.set(xlabel="x", xlim=section.axes["x"])
+
+    def show(self, section: Section, peaks: np.ndarray) -> None:
+        first = len(section.species) + 2 * list(section.fields).index(self.name)
+        top, depth = peaks[first : first + 2]
+        if self.image:
+            self.image.set(data=section.fields[self.name], **field_scale(top, depth))
+        else:
+            self.line.set_data(section.centres()[0], section.fields[self.name])
+            margin = 0.05 * (top + depth or 1)
+            self.ax.set_ylim(-depth - margin, top + margin)
 
 
 def overview(ax: Axes, section: Section) -> Profiles | Plane:

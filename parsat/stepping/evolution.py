@@ -107,7 +107,7 @@ class Evolution:
         }
 
     def restore(self, density: Array, time: float, memory: dict[str, Any]) -> None:
-        u = np.array(density, dtype=float)
+        u = np.array(density[..., : self.equation.columns], dtype=float)
         self._open(first_box(self.equation, u), u, time)
         self.steps, self._control = (
             memory["steps"],

@@ -23,7 +23,7 @@ _MATLAB_NAME = re.compile(r"[A-Za-z]\w{0,62}", re.ASCII)
 def file_names(run: Run, kind: str) -> list[str]:
     """Return the files that the format `kind` needs."""
     if kind == "tiff":
-        return [*(f"{name}.tif" for name in run.species), "times.csv", "diagnostics.csv"]
+        return [*(f"{name}.tif" for name in run.names), "times.csv", "diagnostics.csv"]
     return ["frames.csv", "diagnostics.csv"] if kind == "csv" else [f"run.{kind}"]
 
 
@@ -37,14 +37,14 @@ def _csv(run: Run, paths: list[Path]) -> None:
         x, *across = run.coordinates.values()
         inside = np.ones(run.shape, bool) if run.mask is None else run.mask[...]
         for frame in run:
-            values = np.array([frame[name][...] for name in run.species])
+            values = np.array([frame[name][...] for name in run.names])
             for line in np.ndindex(run.shape[:-1]):
                 position = [np.full_like(x, axis[i]) for axis, i in zip(across, line[::-1], strict=True)]
                 columns = [np.full_like(x, frame.time), x, *position, *values[(slice(None), *line)]]
                 yield from np.column_stack(columns)[inside[line]].tolist()
 
     with replacing(paths[0]) as partial:
-        write_csv(partial, ["time", *run.coordinates, *run.species], rows())
+        write_csv(partial, ["time", *run.coordinates, *run.names], rows())
     _diagnostics_csv(run, paths[-1])
 
 
@@ -68,7 +68,7 @@ def _npz(run: Run, paths: list[Path]) -> None:
         for name, values in small.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, values)
-        for name in run.species:
+        for name in run.names:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array_header_1_0(file, header)
                 for frame in run:
@@ -78,9 +78,9 @@ def _npz(run: Run, paths: list[Path]) -> None:
 def _mat(run: Run, paths: list[Path]) -> None:
     from scipy.io import savemat
 
-    _check_size(8 * len(run.species) * len(run) * math.prod(run.shape), _MOST_IN_MAT, "mat")
+    _check_size(8 * len(run.names) * len(run) * math.prod(run.shape), _MOST_IN_MAT, "mat")
     arrays = _small_arrays(run) | {"diagnostics": run.diagnostics}
-    for number, name in enumerate(run.species, start=1):
+    for number, name in enumerate(run.names, start=1):
         variable = name if _MATLAB_NAME.fullmatch(name) else f"species_{number}"  # SciPy would drop it.
         arrays[variable] = np.array([frame[name][...] for frame in run])
     with replacing(paths[0]) as partial, partial.open("wb") as file:
@@ -97,7 +97,7 @@ def _tiff(run: Run, paths: list[Path]) -> None:
     _check_size(4 * len(run) * math.prod(run.shape), _MOST_IN_TIFF, "tiff")
     plane = (1, *run.shape)[-2:]
     widths = [(high - low) / len(run.coordinates[axis]) for axis, (low, high) in run.bounds.items()]
-    for name, path in zip(run.species, paths[:-2], strict=True):
+    for name, path in zip(run.names, paths[:-2], strict=True):
         with replacing(path) as partial:
             if len(run.shape) == 1:
                 imwrite(partial, np.concatenate(list(planes(name))), photometric="minisblack")

@@ -38,14 +38,14 @@ def write_index(folder: Path) -> None:
 def _write_fields(file: h5py.File, run: Run) -> None:
     time = _scale(file, "time", run.times)
     axes = [_scale(file, name, centres) for name, centres in reversed(run.coordinates.items())]
-    size = 8 * len(run) * len(run.species) * math.prod(run.shape)
+    size = 8 * len(run) * len(run.names) * math.prod(run.shape)
     if run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED:
         _copy_frames(file, run)
     else:
         sources = _sources(run)
-        for name in run.species:
+        for name in run.names:
             _link(file, name, sources, (len(run), *run.shape), _NAN)
-    for name in run.species:
+    for name in run.names:
         _attach(file[name], [time, *axes])
     if run.mask is not None:
         _link(file, "mask", [(layout.SETUP, run.shape)], run.shape, np.array(0, "i1"))
@@ -54,7 +54,7 @@ def _write_fields(file: h5py.File, run: Run) -> None:
 
 def _copy_frames(file: h5py.File, run: Run) -> None:
     """Put the values themselves in the series, through h5py's low level, which opens files much faster."""
-    series = [file.create_dataset(name, (len(run), *run.shape), "<f8") for name in run.species]
+    series = [file.create_dataset(name, (len(run), *run.shape), "<f8") for name in run.names]
     space, batch = h5py.h5s.create_simple(run.shape), 1 + 2**18 // math.prod(run.shape)
     for start in range(0, len(run), batch):
         numbers = run._numbers[start : start + batch]
@@ -63,7 +63,7 @@ def _copy_frames(file: h5py.File, run: Run) -> None:
             path = bytes(run._home / layout.frame_name(number))
             # A damaged frame stays NaN, as a missing one does behind a link.
             with suppress(OSError, KeyError), closing(h5py.h5f.open(path, h5py.h5f.ACC_RDONLY)) as frame:
-                for name, place in zip(run.species, values[:, index], strict=True):
+                for name, place in zip(run.names, values[:, index], strict=True):
                     h5py.h5d.open(frame, layout.dataset_name(name).encode()).read(space, h5py.h5s.ALL, place)
         for dataset, part in zip(series, values, strict=True):
             dataset[start : start + batch] = part
@@ -84,7 +84,7 @@ def _sources(run: Run) -> list[Source]:
         group, shape = layout.group_name(numbers[0], numbers[-1]), (_GROUP, *run.shape)
         if not (run._home / group).exists():
             with replacing(run._home / group) as partial, new_hdf5(partial) as file:
-                for name in run.species:
+                for name in run.names:
                     neighbours = [(Path(path).name, part) for path, part in frames]
                     _link(file, layout.dataset_name(name), neighbours, shape, _NAN)
         sources.append((group, shape))

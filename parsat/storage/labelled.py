@@ -33,7 +33,7 @@ class _Series(BackendArray):
 def dataset(run: Run) -> xarray.Dataset:
     axes = tuple(reversed(run.coordinates))
     variables: dict[str, Any] = {
-        name: xarray.Variable(("time", *axes), indexing.LazilyIndexedArray(_Series(run, name))) for name in run.species
+        name: xarray.Variable(("time", *axes), indexing.LazilyIndexedArray(_Series(run, name))) for name in run.names
     }
     if run.mask is not None:
         variables["mask"] = (axes, run.mask[...])

@@ -2,7 +2,9 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 FORMAT_VERSION = 1
 
@@ -27,6 +29,12 @@ def frame_name(number: int) -> str:
 def group_name(first: int, last: int) -> str:
     """Return the path of the part of the index that covers these frames."""
     return f"{FRAMES}/index-{first:06d}-{last:06d}.h5"
+
+
+def field_names(model: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the fields of a model's description in the order of its variables: the convolved ones last."""
+    fields = model.get("fields") or {}
+    return tuple(sorted(fields, key=lambda name: "kernel" in fields[name]))
 
 
 def dataset_name(species: str) -> str:

@@ -84,17 +84,19 @@ class Field:
 
 @dataclass(frozen=True)
 class Frame:
-    """The state at one time. `frame["rho"]` is one species, and `numpy.asarray(frame)` all of them, species first."""
+    """The state at one time. `frame["rho"]` is a species or a field, and `numpy.asarray(frame)` all the species."""
 
     time: float
     species: tuple[str, ...]
     shape: tuple[int, ...]
     bounds: dict[str, tuple[float, float]]
     path: Path = field(repr=False)
+    fields: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Field:
-        if name not in self.species:
-            raise KeyError(f"The run has no species {name!r}. It has {', '.join(self.species)}.")
+        if name not in (names := (*self.species, *self.fields)):
+            kind = "species or field" if self.fields else "species"
+            raise KeyError(f"The run has no {kind} {name!r}. It has {', '.join(names)}.")
         return Field(self.path, layout.dataset_name(name), self.shape, np.dtype(float), self.time)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -151,6 +153,7 @@ class Run:
                 json.loads(file.attrs[name]) for name in ("model", "grid", "simulation")
             )
             self.species: tuple[str, ...] = tuple(self.model["species"])
+            self.fields = layout.field_names(self.model)
             self.bound = float(file.attrs["bound"])
             axes = [name for name in "xyz" if name in file]
             self.coordinates: dict[str, np.ndarray] = {name: file[name][...] for name in axes}
@@ -199,6 +202,11 @@ class Run:
         self._rows = self._record.rows if self._record else 0
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """All that a frame holds: the species, and then the fields."""
+        return *self.species, *self.fields
+
+    @property
     def running(self) -> bool:
         """Whether a job has been at work in the folder in the last few seconds."""
         try:
@@ -207,7 +215,7 @@ class Run:
             return False
 
     def _state(self, time: float, name: str) -> Frame:
-        return Frame(time, self.species, self.shape, self.bounds, self._home / name)
+        return Frame(time, self.species, self.shape, self.bounds, self._home / name, self.fields)
 
     def frame(self, index: int) -> Frame:
         """Return a frame by its place in `times`; -1 is the last."""
@@ -270,7 +278,7 @@ class Run:
         return {**versions, **texts, "bound": self.bound, "status": self.status}
 
     def to_xarray(self) -> Any:
-        """Return an xarray Dataset with a variable for each species, which reads only the parts that are used."""
+        """Return an xarray Dataset with a variable for each species and field, which is read on demand."""
         try:
             from parsat.storage.labelled import dataset
         except ImportError as error:
@@ -282,6 +290,6 @@ class Run:
         span = f" from t = {self.times[0]:g} to {self.times[-1]:g}" if len(self) else ""
         bound = f", bound {self.bound:g}" if math.isfinite(self.bound) else ""
         return (
-            f'<Run "{self.folder}": {", ".join(self.species)} on {cells} cells{bound}, '
+            f'<Run "{self.folder}": {", ".join(self.names)} on {cells} cells{bound}, '
             f"{len(self)} frames{span}, {self.status}>"
         )

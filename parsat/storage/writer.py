@@ -54,6 +54,7 @@ class Writer:
         self._comm, self._grid, self._description, self._settings = grid.comm, grid, description, settings
         self._folder, self._tell = self._comm.bcast(folder.absolute()), tell
         self._species = description["model"]["species"]
+        self._names = (*self._species, *layout.field_names(description["model"]))
         self._fields = FieldWriter(self._comm, self._folder, tuple(grid.shape), tuple(grid.box))
         self._claim: Claim | None = None  # On rank 0 only, like the log.
         self._log: StepLog | None = None
@@ -109,9 +110,9 @@ class Writer:
         return all(self._comm.allgather(same))
 
     def read(self, state: Frame) -> np.ndarray:
-        """Return this rank's block of a stored state, with the species last."""
+        """Return this rank's block of a stored state, with the species and then the fields along the last axis."""
         with collectively(self._comm):
-            return np.stack([state[name][tuple(self._grid.box)] for name in self._species], axis=-1)
+            return np.stack([state[name][tuple(self._grid.box)] for name in self._names], axis=-1)
 
     def begin(self, bound: float, inside: np.ndarray | None) -> None:
         """Remove the folder's run, and store what never changes: the description, the coordinates and the mask."""
@@ -150,7 +151,7 @@ class Writer:
         frame = frame and not self.is_frame
         record = Record(at, self._rows, self._frames + frame, status, reason, self._settings, memory)
         name = layout.frame_name(self._frames) if frame else layout.CHECKPOINT
-        blocks = {layout.dataset_name(species): density[..., p] for p, species in enumerate(self._species)}
+        blocks = {layout.dataset_name(each): density[..., p] for p, each in enumerate(self._names)}
         self._fields.write(
             name,
             blocks,

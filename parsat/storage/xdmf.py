@@ -42,6 +42,6 @@ def write_xdmf(text: TextIO, run: Run) -> None:
     text.write('<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="2.0"><Domain>\n')
     text.write('<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n')
     for number, time in zip(run._numbers, run.times.tolist(), strict=True):
-        fields = "".join(attribute(name, layout.frame_name(number)) for name in run.species)
+        fields = "".join(attribute(name, layout.frame_name(number)) for name in run.names)
         text.write(f'<Grid Name="frame" GridType="Uniform"><Time Value="{time!r}"/>\n{mesh}{fields}{mask}</Grid>\n')
     text.write("</Grid>\n</Domain></Xdmf>\n")

@@ -63,9 +63,9 @@ class Recorder:
         if evolution.time >= self._settings.until:
             self._postponed = partial(self._begin, writer, row)  # The loop stores the only frame, with its status.
         elif writer.held_frames:
-            self._postponed = partial(self._begin, writer, row, evolution.density().copy(), self._memory())
+            self._postponed = partial(self._begin, writer, row, evolution.variables().copy(), self._memory())
         else:
-            self._begin(writer, row, evolution.density(), self._memory())
+            self._begin(writer, row, evolution.variables(), self._memory())
         return None
 
     def _protect(self, writer: Writer) -> None:
@@ -116,8 +116,14 @@ class Recorder:
             return False
         if resumed.first_frame is None:
             return True
-        stored = writer.read(resumed.first_frame)
-        gaps = np.abs([self._evolution.density() - stored, stored]).reshape(2, -1, stored.shape[-1]).max(axis=1)
+        equation = self._evolution.equation
+        given = [p for p in range(equation.columns) if p not in equation.instant]
+        stored = writer.read(resumed.first_frame)[..., given]
+        gaps = (
+            np.abs([self._evolution.density()[..., given] - stored, stored])
+            .reshape(2, -1, stored.shape[-1])
+            .max(axis=1)
+        )
         self._comm.Allreduce(MPI.IN_PLACE, gaps, op=MPI.MAX)
         return bool((gaps[0] <= _SAME_START * gaps[1]).all())
 
@@ -131,7 +137,7 @@ class Recorder:
     def store(self, *, frame: bool, status: str = "unfinished", reason: str = "") -> None:
         if self._writer:
             self._catch_up()
-            state = self._evolution.density(), self._evolution.time, self._memory()
+            state = self._evolution.variables(), self._evolution.time, self._memory()
             self._store(self._writer, *state, frame=frame, status=status, reason=reason)
 
     def _store(self, writer: Writer, density: np.ndarray, at: float, memory: dict[str, Any], **kind: Any) -> None:
