@@ -25,7 +25,7 @@ SATURATED = {"entropy": "rho**2", "saturation": "1 - sigma"}
         (SATURATED, 0.5, {"sampling": "center"}, "Did you mean 'centre'"),
         (SATURATED, 0.5, {"walls": {"y_min": {"density": 0}}}, "not a wall of this grid"),
         (SATURATED, 0.5, {"walls": {"x_min": {"flux": 0}}}, "Did you mean 'outflux'"),
-        (SATURATED, 0.5, {"walls": {"x_min": 0.5}}, "either density or outflux"),
+        (SATURATED, 0.5, {"walls": {"x_min": 0.5}}, "a density, a value or an outflux"),
         (SATURATED, 0.5, {"walls": {"x_max": {"density": 2}}}, r"walls\.x_max\.density is 2 at x = 1"),
         ({"entropy": "-log(1 - rho)"}, 2, {}, "entropy is not finite at x = 0.0625, where rho = 2"),
         ({"source": "y * rho"}, 1, {}, "source uses y, but the grid is 1D"),

@@ -116,8 +116,8 @@ class Recorder:
             return False
         if resumed.first_frame is None:
             return True
-        equation = self._evolution.equation
-        given = [p for p in range(equation.columns) if p not in equation.instant]
+        model = self._simulation.model
+        given = [model.columns.index(name) for name in model.initial_data(0)]
         stored = writer.read(resumed.first_frame)[..., given]
         gaps = (
             np.abs([self._evolution.density()[..., given] - stored, stored])

@@ -6,7 +6,7 @@ import xarray
 
 import parsat
 from parsat import Grid, Model, Simulation
-from parsat.cli import main
+from parsat.cli.results import export
 
 FIELDS = {
     "near": {"kernel": "gaussian(0.3)", "of": "rho^2"},
@@ -46,14 +46,14 @@ def test_other_programs_get_the_fields(tmp_path):
     (made := simulation()).run(0.1, 0.05, output=tmp_path, quiet=True)
     run = parsat.load(tmp_path)
     assert (run.format_version, run.fields, np.asarray(run[-1]).shape) == (1, ("c", "phi", "near"), (1, 6, 7))
-    main(["export", str(tmp_path), "--format", "npz"])
-    main(["export", str(tmp_path), "--format", "csv"])
+    for kind in ("npz", "csv"):
+        export(tmp_path, kind, None, None, False)
     with xarray.open_dataset(tmp_path / "series.h5") as series, np.load(tmp_path / "export/run.npz") as arrays:
         for name in FIELDS:
             for reader in (series, arrays, run.to_xarray()):
                 np.testing.assert_array_equal(reader[name][-1], made.gather(name))
             assert f'<Attribute Name="{name}"' in (tmp_path / "series.xdmf").read_text()
-    assert (tmp_path / "export/frames.csv").read_text().startswith("time,x,y,rho,c,phi,near")
+    assert (tmp_path / "export/frames.csv").read_text().startswith('"time","x","y","rho","c","phi","near"')
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

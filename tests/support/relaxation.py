@@ -35,6 +35,8 @@ class Relaxation(Runnable):
     def density(self):
         return self._density
 
+    variables = density
+
     def memory(self):
         return {"steps": self.steps, "next": self._next}
 
