@@ -1,7 +1,7 @@
 """The equation of a model, with each term stated once, for whatever prints, differentiates or linearises it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import sympy
 
@@ -9,7 +9,9 @@ from parsat.formula.evaluation import derivative
 from parsat.formula.functions import SIGMA, Slot, constant
 from parsat.model.entries import Entry
 from parsat.model.fields import Convolved
-from parsat.model.model import Model
+
+if TYPE_CHECKING:
+    from parsat.model.model import Model
 
 
 class Local(NamedTuple):
@@ -81,7 +83,7 @@ class Equation:
     names: dict[sympy.Symbol, str]
 
     @classmethod
-    def of(cls, model: Model) -> "Equation":
+    def of(cls, model: "Model") -> "Equation":
         xi = [Slot(f"xi{p}", real=True) for p in range(len(model.species))]
         definitions: dict[sympy.Symbol, list[Part]] = {SIGMA: [Local(rho) for rho in model.symbols]}
         if model.saturation is not None:
@@ -102,7 +104,7 @@ def _diffusion(symbol: sympy.Symbol, coefficient: sympy.Expr) -> list[Flux]:
     return [] if coefficient == 0 else [Flux(sympy.S.One, {symbol: coefficient})]
 
 
-def _balance(model: Model, p: int, xi: list[Slot]) -> Balance:
+def _balance(model: "Model", p: int, xi: list[Slot]) -> Balance:
     rho = model.symbols[p]
     row = {xi[p]: rho} if model.mobility is None else dict(zip(xi, model.mobility.row(p), strict=True))
     gradients = {symbol: entry for symbol, entry in row.items() if entry != 0}
@@ -113,7 +115,7 @@ def _balance(model: Model, p: int, xi: list[Slot]) -> Balance:
     return Balance(rho, fluxes, model.source[p] if model.source else sympy.S.Zero)
 
 
-def _variation(model: Model, p: int) -> list[Part]:
+def _variation(model: "Model", p: int) -> list[Part]:
     entropy, potential = model.entropy + model.concave_entropy, model.potential[p]
     parts: list[Part] = [
         Local(derivative(entropy, model.symbols[p]) + derivative(entropy, SIGMA)),

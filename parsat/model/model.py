@@ -138,7 +138,7 @@ class Model:
         return f"Model({terms})"
 
     def _repr_latex_(self) -> str:
-        from parsat.model.typeset import typeset  # Only now, since it reads this class.
+        from parsat.model.typeset import typeset  # Only notebooks need it.
 
         return typeset(self)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy
 from sympy.printing.latex import LatexPrinter, tex_greek_dictionary
@@ -11,7 +11,9 @@ from parsat.formula.functions import DIMENSION, SIGMA, R
 from parsat.formula.kernels import ball, fading, newtonian
 from parsat.model.entries import Entry
 from parsat.model.equation import PSI, Balance, Convolution, Equation, Flux, Given, Laplacian, Part
-from parsat.model.model import Model
+
+if TYPE_CHECKING:
+    from parsat.model.model import Model
 
 _SHAPES = {
     "below": r"\left[{} < {}\right]",
@@ -70,7 +72,7 @@ def _named_kernel(call: Any, show: _Printer) -> str:
     return rf"\frac{{{show(shape)}}}{{\int {show(shape)}}}"
 
 
-def typeset(model: Model) -> str:
+def typeset(model: "Model") -> str:
     """Return the balances, the symbols that they use, and the parameters' values, as one aligned formula."""
     stated = Equation.of(model)
     show = _Printer(stated.names)

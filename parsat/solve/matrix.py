@@ -35,6 +35,7 @@ class StencilMatrix:
         size = (blocks.count * unknowns, PETSc.DECIDE)
         arrays = tuple(parts) if comm.size > 1 else parts[0]
         self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, unknowns, comm=comm)
+        self.mat.setBlockSize(unknowns)  # The call above does not pass it on.
         self.fillings = 0
         self._unknowns = (0,) * unknowns  # A tuple's length is known to the compiler, which unrolls the loops.
 

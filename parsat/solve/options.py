@@ -1,15 +1,17 @@
 """What the user's PETSc options ask of the solvers, and which of them have had no effect."""
 
 import ctypes
+from typing import Any
 
 from parsat.errors import InputError
 from parsat.runtime.parallel import PETSc
 
 # These only watch, or set when to stop, so they must not change which solver runs.
 _OBSERVERS = ("ksp_monitor", "ksp_view", "ksp_converged_reason", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_divtol")
-_STEERING = ("ksp_", "pc_", "sub_", "snes_type", "snes_mf", "snes_fd")
+_STEERING = ("ksp_", "pc_", "sub_", "snes_type", "snes_mf", "snes_fd", "snes_lag")
 _READ_AT_EXIT = ("log_", "options_", "malloc", "memory_", "objects_", "citations", "mpi_")
 _OVERRULED = ("snes_rtol", "snes_atol", "snes_stol", "snes_divergence_tolerance", "snes_convergence_test")
+_UNSUITED = (56, 86)  # PETSc's errors for a combination that it does not support, and for an unknown type.
 _OWN_LEVELS = ("pc_mg_levels", "pc_mg_galerkin")
 
 
@@ -31,6 +33,20 @@ def check() -> None:
                 f"PETSc's option -{name} cannot be used, since parsat builds the levels of its multigrid from the "
                 "fluxes. Leave it out, or use -pc_type gamg or hypre."
             )
+    if "snes_mf_operator" in options or options.get("snes_type") in ("ksponly", "ksptransposeonly"):
+        raise InputError(
+            "PETSc's options -snes_mf_operator and -snes_type ksponly cannot be used: parsat applies the whole "
+            "Jacobian itself, and iterates until the guarantees hold. Leave them out."
+        )
+
+
+def refusal(error: Any) -> Exception:
+    """Return what to raise for an error of PETSc: the user's own, if their options are its likely cause."""
+    if not (steered() and error.ierr in _UNSUITED):
+        return error
+    typed = " ".join(f"-{name} {value or ''}".strip() for name, value in given().items())
+    reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+    return InputError(f"PETSc cannot solve with {typed}: {reason}. Change those options, or leave them out.")
 
 
 def ignored() -> list[str]:

@@ -9,12 +9,15 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from parsat.system.state import LEAST_SCALE
+
 DEFAULT_THRESHOLD = 1e-6
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
 _NOISE = 1e-12  # Of a species' mass: a smaller change may be round-off.
 _DYING = 1e-9  # Of the most that a species has been: it is not followed on its own scale below this.
 _OF_PATH = 5  # The path counts this many times, so that for any ordinary motion it is the mass that matters.
-_OF_COMING = 1e-3  # A change still to come before the next frame counts this much, so a faint onset costs little.
+_REMEMBERED = 10  # A motion that has died away is forgotten: its path is at most this times speed * time so far.
+_OF_COMING = 1e-3  # A change that a formula of time is about to make counts this much, so a faint onset costs little.
 _OF_SOLVER = 0.05, 0.02  # Newton's residual may be this part of the error allowed, and of the step's change.
 _SAFETY, _REFUSED = 0.9, 1.5  # Aim at this part of the longest step, and refuse an error this many times too large.
 _FOLLOWED = 0.15  # A step whose error is a larger part of its change does not grow, but for a fifth in every eighth.
@@ -105,8 +108,8 @@ class Controller(NamedTuple):
         return self._replace(tracks=tuple(tracks), seen_until=max(until, self.seen_until or until))
 
     def accelerating(self) -> bool:
-        """Return whether some species speeds up, with nothing known of how far that will go."""
-        return self.seen_until is None and any(track.rising >= _STREAK for track in self.tracks)
+        """Return whether some species has sped up for 4, 8, 16, ... steps: time to ask how far that will go."""
+        return any(track.rising > _STREAK and track.rising.bit_count() == 1 for track in self.tracks)
 
     def judge(self, time: float, end: float, outcome: Outcome, tolerance: float) -> tuple[bool, "Controller"]:
         """Return whether to accept a step, and the controller with the next one chosen."""
@@ -153,7 +156,7 @@ class Controller(NamedTuple):
         return not waiting and len(self.motions) == _CALM and max(self.motions) <= self.negligible(threshold)
 
     def _sizes(self, mass: Sequence[float], least: float) -> list[float]:
-        return [max(now, least * track.most) for now, track in zip(mass, self.tracks, strict=True)]
+        return [max(now, least * track.most, LEAST_SCALE) for now, track in zip(mass, self.tracks, strict=True)]
 
     def _follow(self, dt: float, outcome: Outcome, fine: float) -> tuple[tuple[Track, ...], float, float]:
         """Return the tracks after a step, and the factors that let the next follow all motion, and its growth."""
@@ -161,19 +164,19 @@ class Controller(NamedTuple):
         for track, error, change, mass, size in zip(
             self.tracks, *outcome[:3], self._sizes(outcome.mass, _DYING), strict=True
         ):
-            speed, rising = change / dt, 0
+            speed = change / dt
+            # Terms taken partly at the old time hold back a long step, so only like steps show a rise or a fall.
+            unlike = outcome.order == 1 and (dt - self.last_dt) * math.copysign(1, speed - track.speed) < -1e-3 * dt
+            moving = change > _NOISE * size and track.speed > 0
+            rising = 0 if not moving else track.rising if unlike else (track.rising + 1) * (speed > track.speed)
             if change > max(_NOISE * size, _OF_COMING * track.coming):
                 part = max(error / change, 1e-300)
                 following = min(following, (_FOLLOWED / part) ** (1 / outcome.order))
-                # Terms taken partly at the old time hold back a long step, so only like steps show a rise or a fall.
-                unlike = outcome.order == 1 and (dt - self.last_dt) * (speed - track.speed) < -1e-3 * dt * abs(
-                    speed - track.speed
-                )
-                rising = track.rising if unlike else (track.rising + 1) * (speed > track.speed > 0)
                 if rising >= _STREAK and (part < _RESOLVED or outcome.order == 1):
                     rise = math.log(max(speed / track.speed, 1)) * 2 * dt / (dt + self.last_dt)
                     growing = min(growing, max(0.5, fine / max(rise, part / 5)))
-            tracks.append(Track(track.path + change, max(track.most, mass), speed, rising, track.coming))
+            path = min(track.path + change, _REMEMBERED * speed * (self.elapsed + dt))
+            tracks.append(Track(path, max(track.most, mass), speed, rising, track.coming))
         return tuple(tracks), following, growing
 
 

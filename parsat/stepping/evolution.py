@@ -10,6 +10,7 @@ from parsat.errors import InputError, SolverError
 from parsat.mesh.blocks import Box
 from parsat.mesh.exchange import largest, total
 from parsat.runtime.parallel import PETSc
+from parsat.solve import options
 from parsat.solve.linear import Experience
 from parsat.solve.residual import Sizes
 from parsat.stepping import lookahead
@@ -130,14 +131,17 @@ class Evolution:
             return self._conclude(before, *self._accept(step, self._after(self._fixed, step)))
         return self._conclude(before, *self._in_parts(time))
 
-    def advance(self, limit: float, tolerance: float | None = None) -> None:
-        """Take one error-controlled step, which ends at `limit` or before it."""
+    def advance(self, limit: float, tolerance: float | None = None, *, until: float = -math.inf) -> None:
+        """Take one error-controlled step, which ends at `limit` or before it, of a run that goes on `until` later."""
         before, stepper = self._begin(), self._controlled
         aim = tolerance or stepper.tolerance
         if not self._control.dt:
             self._control = self._control.started(limit - self.time, self._first_speed(), aim)
-        if self.equation.timed and stepper.solves and self._control.accelerating():
-            self._control = lookahead.onset(self.window, self.state, self._control, limit, self._budget())
+        if self.equation.timed and self._control.accelerating():
+            fold = self._control.dt / aim ** (1 / (stepper.time_order(1) + 1))
+            self._control = lookahead.onset(
+                self.window, self.state, self._control, max(limit, until), fold, self._budget(), stepper.solves
+            )
         while True:
             control, newton = self._control, self.counts["newton"]
             end = control.end_of_step(self.time, limit, self._longest)
@@ -187,7 +191,10 @@ class Evolution:
             raise InputError(f"A step from t = {self.time!r} is too short to change the time. Use a longer one.")
         while True:
             request = Request(time, self._budget(), self._watch.dissipative, patient, enough)
-            step = stepper.step(self.window, self.history, request)
+            try:
+                step = stepper.step(self.window, self.history, request)
+            except PETSc.Error as error:
+                raise options.refusal(error) from None
             if (box := self.window.outrun(step.state)) is None:
                 self._watch.check(self.state, step, request.budget)
                 return step

@@ -21,17 +21,32 @@ _LONGEST = 1e9  # Times the run so far. A slower motion is within the round-off 
 _LATEST = 1e30  # Times the run so far: how far ahead formulas of time are followed.
 _MOST_STOPS = 400  # A formula that changes this often with no effect is taken to have none.
 _SOLVED = 1e-9  # A smaller difference between two probes may be the solver's.
-_ONSET = 32, 128, 512  # An onset is probed this many steps ahead.
+_ONSET = 2, 8, 32  # An onset is probed this many e-folds ahead.
 
 
-def onset(window: Window, old: State, control: Controller, limit: float, budget: Array | None) -> Controller:
-    """Return the controller with the change that a growing source, wall or potential is about to make."""
-    for steps in _ONSET:
-        wanted = min(limit, old.time + steps * control.dt)
-        end = plain_end(window.system, old.u, old.time, wanted, control.dt)
-        u = _probe(window, old, end, end - old.time, old.u, budget)
-        control = control.foreseen(_distance(window.system, old.u if u is None else u, old.u), end)
-        if u is None or end < wanted or end == limit:
+def onset(
+    window: Window, old: State, control: Controller, limit: float, fold: float, budget: Array | None, solves: bool
+) -> Controller:
+    """Return the controller with the change that a growing source, wall or potential is about to make.
+
+    `fold` is the time in which the motion grows by about e. Only what the formulas add by changing counts, so that
+    an instability is still followed from however small a seed.
+    """
+    system = window.system
+
+    def reached(time: float, length: float) -> Array | None:
+        if solves:
+            return _probe(window, old, time, length, old.u, budget)
+        # Explicit steps are too short to be stiff, so the rate says enough.
+        return length * system.patch.owned(system.at_rest(time, old.u, old.scale, old.kept).rate)
+
+    for folds in _ONSET:
+        wanted = min(limit, old.time + folds * fold)
+        end = plain_end(system, old.u, old.time, wanted, control.dt)
+        driven, frozen = reached(end, end - old.time), reached(old.time, end - old.time)
+        change = [0.0] * len(old.scale) if driven is None or frozen is None else _distance(system, driven, frozen)
+        control = control.foreseen(change, end)
+        if not any(change) or end < wanted or end == limit:
             break
     return control
 

@@ -75,7 +75,7 @@ class Implicit:
         rate = system.at_rest(old.time, old.u, scale, old.kept).rate
         now = system.evaluate(system.stage(new.time, dt, new.u, scale, new.kept), new.u, new.kept)
         gap = (new.u - old.u - dt / 2 * system.patch.owned(rate + now.rate)) * now.stage.inertia
-        gap = window.newton.damp(now, gap) if self.solves else gap
+        gap = window.newton.damp(now, gap)
         return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), now
 
     def _solve(self, newton: Newton, stage: Stage, history: History, request: Request) -> Step:
@@ -120,7 +120,8 @@ class BDF2(Implicit):
         if step.order == 1:
             return super().error(window, before, step, after)
         length = step.now.stage.length
-        part = length / (length + step.state.time - before.times[1])
+        # The formula holds for a smooth rate. A step that is cut short at a jump must not pass for exact.
+        part = max(length / (length + step.state.time - before.times[1]), 2 / 11)
         return [part * gap for gap in after.misses[2]], step.now
 
     def _second_order(self, window: Window, history: History, request: Request) -> Step | None:
@@ -243,6 +244,13 @@ class Explicit(Implicit):
             u, second, limit = _euler(system, now, time - old.time, 0.5, (old.u + u) / 2, request.budget)
             now, flows = system.at_rest(time, u, old.scale), flows / 2 + second
         return Step(replace(measure(system, now), flows=flows, rest=now), now, limit=limit)
+
+    def error(self, window: Window, before: History, step: Step, after: History) -> tuple[list[float], Evaluation]:
+        """The gap between Euler's method and Heun's, which is the error of the first and bounds that of the second."""
+        system, old = window.system, before.state
+        rate = (old.rest or system.at_rest(old.time, old.u, old.scale, old.kept)).rate
+        gap = (step.state.time - old.time) / 2 * system.patch.owned(step.now.rate - rate)
+        return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), step.now
 
 
 def _euler(

@@ -1,19 +1,20 @@
 """A run as an xarray Dataset that reads its frames on demand."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from parsat.storage.reader import Run
+if TYPE_CHECKING:
+    from parsat.storage.reader import Run
 
 
 class _Series(BackendArray):
     """One species over all frames."""
 
-    def __init__(self, run: Run, name: str) -> None:
+    def __init__(self, run: "Run", name: str) -> None:
         self._run, self._name = run, name
         self.shape, self.dtype = (len(run), *run.shape), np.dtype(float)
 
@@ -30,7 +31,7 @@ class _Series(BackendArray):
         return values
 
 
-def dataset(run: Run) -> xarray.Dataset:
+def dataset(run: "Run") -> xarray.Dataset:
     axes = tuple(reversed(run.coordinates))
     variables: dict[str, Any] = {
         name: xarray.Variable(("time", *axes), indexing.LazilyIndexedArray(_Series(run, name))) for name in run.names

@@ -119,7 +119,7 @@ class Loop:
                     if fixed:
                         evolution.step_to(next(fixed))
                     else:
-                        evolution.advance(end, settings.tolerance)
+                        evolution.advance(end, settings.tolerance, until=settings.until)
                 except ParsatError as error:
                     self._fail(error)
                 self._recorder.append()

@@ -28,7 +28,7 @@ def test_with_short_steps_that_speed_is_two():
 
 @pytest.mark.slow
 def test_error_control_sees_the_thin_tail_that_pulls_a_front():
-    assert known.fisher_front(None, 30) == pytest.approx(known.fisher_speed(None, 30), rel=0.025)
+    assert known.fisher_front(None, 100) == pytest.approx(known.fisher_speed(None, 100), rel=0.02)
 
 
 def two_types(source, initial, **values):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import launch
 from support.known import known, run_checked
@@ -98,7 +98,6 @@ def test_long_steps_keep_the_bounds_and_the_balance(tmp_path, dimension):
     fill=st.sampled_from([0.5, 1]),
 )
 def test_a_closed_system_keeps_every_guarantee_at_any_step(dimension, order, dt, fill, **values):
-    assume(fill < 1 or dt < 3 or (order == 1 and dimension < 3))  # The rest take many seconds: see the next test.
     two_steps(dimension, order, dt, fill, **values)
 
 

@@ -51,7 +51,7 @@ class Relaxation(Runnable):
         self.counts["newton"] += 1
         self._measure(dt)
 
-    def advance(self, limit, tolerance=None):
+    def advance(self, limit, tolerance=None, until=None):
         self.step_to(min(limit, self.time + self._next))
         self._next *= 1.3
 
