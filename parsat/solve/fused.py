@@ -1,9 +1,12 @@
 """BiCGStab with an incomplete factorisation by cells, applied together with the matrix (Eisenstat's trick).
 
 Write this rank's rows as L + D + U + F: the couplings to earlier cells of its block, within a cell, to later cells,
-and across the block's faces. With pivots P for which (P + L) P^-1 (P + U) has the diagonal D, and a bar for a product
-with P^-1 on the right, the system solved has the matrix (1 + L-bar)^-1 A-bar (1 + U-bar)^-1. A product with it takes
-one sweep back and one forth, and reads each coupling once. PETSc's ILU takes several times as long on the same stencil.
+and across the block's faces. With pivots P, and a bar for a product with P^-1 on the right, the system solved has the
+matrix (1 + L-bar)^-1 A-bar (1 + U-bar)^-1. A product with it takes one sweep back and one forth, and reads each
+coupling once. PETSc's ILU takes several times as long on the same stencil.
+
+The pivots are those of modified ILU (Gustafsson, 1978): most of the fill in each column of (P + L) P^-1 (P + U) is
+taken off its diagonal. The factors then nearly keep the mass, as the matrix does, which halves the iterations.
 """
 
 import math
@@ -19,6 +22,7 @@ from parsat.solve import options
 from parsat.solve.matrix import StencilMatrix
 
 Array = np.ndarray
+_LUMPED = 0.95  # All of the fill would keep each column's sum, but makes the pivots nearly singular.
 
 
 class FusedILU:
@@ -134,10 +138,17 @@ def _factorise(
                 for k in range(area):
                     right[k] = inverses[at(earlier * area + k)]
                 _multiply(size, left, right, product)
+                for k in range(area):
+                    lower[at((c * axes + axis) * area + k)] = product[k]
+                for other in range(axes):
+                    if other != axis and near[earlier, 2 + 2 * other] >= 0:
+                        _read(size, values, starts, near, earlier + strides[other], 1 + 2 * other, product)
+                        for k in range(area):
+                            left[k] += _LUMPED * product[k]
+                _multiply(size, left, right, product)
                 _read(size, values, starts, near, earlier, 2 + 2 * axis, right)
                 _multiply(size, product, right, left)
                 for k in range(area):
-                    lower[at((c * axes + axis) * area + k)] = product[k]
                     pivot[k] -= left[k]
         _invert(size, pivot)
         _read(size, values, starts, near, c, 0, left)

@@ -30,6 +30,7 @@ _FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
 _HALVINGS = 4  # Of an update. Shorter ones gain less than a shorter step would.
 _SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it is added to the mobility, up to this.
 _LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
+_ROUGH = 0.03  # The reduction of the residual that is asked of a linear solve far from the solution.
 _PATIENCE = 12  # Iterations in which the residual must halve.
 _MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -178,7 +179,8 @@ class _Solve:
         purpose = (*map("{:.6e}".format, stage.lengths), *stage.scale, *stage.faces, stage.lagged is None)
         switched = newton.linear.prepare(assembled=not (convolution or jacobian.is_partial(system, self.now)))
         start, part, most = _SMOOTHING
-        smoothing = min(most, part * self._error) * (self._error > start and not system.equation.singular_below)
+        far = self._error > start and self._aim.enough is None  # Error control keeps the guess near in any case.
+        smoothing = min(most, part * self._error) * (far and not system.equation.singular_below)
         if switched or purpose != findings.purpose or findings.drift > _FRESH or findings.rows is None:
             findings.purpose, findings.drift, findings.rows = purpose, 0.0, linearisation.row_weights(system, self.now)
             linearisation.fill(newton.level, system, Point(self.now, findings.rows, smoothing))
@@ -260,7 +262,9 @@ class _Solve:
             # The projection moves a rough update, and a stiff step can magnify that until nothing is gained.
             self._roughest = 1e-4
         # Far from the solution an exact update gains little, so a rough one will do.
-        reduction = 0.3 * remaining if remaining > 1e-4 else min(0.03, max(1e-4, 3 * error))
+        reduction = 0.3 * remaining if remaining > 1e-4 else min(_ROUGH, max(1e-4, 3 * error))
+        if aim.enough is not None:
+            reduction = max(reduction, min(_ROUGH, 3 * sum(sizes.error) / max(sum(sizes.change), 1e-300)))
         self._newton.linear.aim(min(self._roughest, reduction))
         return _CONTINUE
 

@@ -19,11 +19,15 @@ _MOST_TAKEN = 0.5  # Of a cell's movable mass, so that restoring the sum empties
 def project(
     system: System, start: Array, step: Array, scale: Array, budget: Array | None, interior: bool = True
 ) -> Array:
-    """Return start - step within the bounds, with the sums `budget` if those are given. Collective."""
+    """Return start - step within the bounds, with the sums `budget` if those are given. Collective.
+
+    An iterate is `interior`: it keeps its distance from a singular bound, and what a species lacks of 0 is taken from
+    the others in its cell. Otherwise the total would get a spike there, whose pressure throws Newton far off.
+    """
     equation, result = system.equation, np.empty_like(start)
     gaps = (_APPROACH * (interior and singular) for singular in (equation.singular_below, equation.singular_above))
     flush = tuple((_FLUSH * scale[: equation.species]).tolist())
-    _clamp(start, step, system.patch.active, flush, equation.bound, *gaps, result)
+    _clamp(start, step, system.patch.active, flush, equation.bound, *gaps, interior, result)
     if budget is not None:
         restore(system, result, budget)
     return result
@@ -46,16 +50,27 @@ def restore(system: System, u: Array, budget: Array, moved: Array | None = None)
 
 @kernel
 def _clamp(
-    start: Array, step: Array, active: Array, flush: tuple, bound: float, below: float, above: float, out: Array
+    start: Array,
+    step: Array,
+    active: Array,
+    flush: tuple,
+    bound: float,
+    below: float,
+    above: float,
+    interior: bool,
+    out: Array,
 ) -> None:
     for c in range(len(out)):
-        before = after = 0.0
+        before = after = wanted = 0.0
         for p in range(len(flush)):
             value = max(start[c, p] - step[c, p], below * start[c, p])
             out[c, p] = value if value > flush[p] and active[c] else 0.0
             before += start[c, p]
+            wanted += start[c, p] - step[c, p]
             after += out[c, p]
         top = bound - above * max(bound - before, 0.0) if above else bound
+        if interior and after > wanted:
+            top = min(top, max(wanted, below * before))
         if after > top:
             for p in range(len(flush)):
                 out[c, p] *= top / after

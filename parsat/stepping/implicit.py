@@ -70,8 +70,8 @@ def first_guess(newton: Newton, stage: Stage, history: History, aim: Aim) -> Dif
         return Difference(old.u, old.kept)
     kept = {name: np.subtract(old.kept[name], image, out=image) for name, image in retreat.kept.items()}
     guess = Difference(project(system, old.u, retreat.u, stage.scale, aim.budget), kept)
-    # With very long steps, a trend can overshoot wildly.
-    wild = newton.findings.wild_guess and not system.equation.singular_below
+    # With steps far longer than error control would choose, a trend can overshoot wildly.
+    wild = newton.findings.wild_guess and aim.enough is None and not system.equation.singular_below
     return (
         Difference(old.u, old.kept)
         if wild and newton.norm(stage, *guess) >= newton.norm(stage, old.u, old.kept)
