@@ -42,7 +42,7 @@ def test_the_window_is_shared_by_the_ranks(monkeypatch):
 
 def stiff_diffusion(comm=None):
     model = Model(entropy="rho * (log(rho) - 1)", potential="r**2 / 2", saturation="1 - sigma")
-    simulation = Simulation(model, Grid(x=(0, 4), y=(0, 3), cells=(101, 64), comm=comm), 0.3)
+    simulation = Simulation(model, Grid(x=(0, 4), y=(0, 3), cells=(301, 192), comm=comm), 0.3)
     simulation.run(1, dt=0.25, quiet=True)
     return simulation
 
