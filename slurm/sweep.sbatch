@@ -36,6 +36,8 @@ if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
     command=(run "$1" --set "$setting" --output "$folder/${setting//\//_}" --resume)
 fi
 
+# Intel's mpirun is a shell script, which the warning would kill. Every MPI's mpiexec passes it on.
+[[ ${launcher%% *} != *mpirun ]] || launcher=${launcher/mpirun/mpiexec}
 # The launcher takes this shell's place, so it gets the warning and passes it to the ranks.
 # shellcheck disable=SC2086
 exec $launcher "$venv/bin/parsat" "${command[@]}"
