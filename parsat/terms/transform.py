@@ -34,13 +34,13 @@ class Transposition(Redistribution):
         super().__init__(comm, by_columns, by_rows, item)
 
 
-def teams(comm: Any) -> tuple[Any, ...]:
-    """Return the teams through which a rank reaches all others in few messages. Collective.
+def team_sizes(ranks: int) -> tuple[int, ...]:
+    """Return the sizes of the teams through which a rank reaches all others in few messages.
 
     They are its row and its column in a nearly square table of the ranks. A row's ranks mostly share a node.
     """
-    rows = max(count for count in range(1, math.isqrt(comm.size) + 1) if comm.size % count == 0)
-    return (comm,) if comm.size <= MOST_PARTNERS or rows == 1 else row_and_column(comm, comm.size // rows)
+    rows = max(count for count in range(1, math.isqrt(ranks) + 1) if ranks % count == 0)
+    return (ranks,) if ranks <= MOST_PARTNERS or rows == 1 else (ranks // rows, rows)
 
 
 class Transform:
@@ -56,7 +56,8 @@ class Transform:
     ) -> None:
         self._places, self._stages = places.astype(np.uint64), []
         self._by_rows = array = np.empty((modes, fields, row_count), dtype=complex)
-        for team in teams(comm):
+        sizes = team_sizes(comm.size)
+        for team in row_and_column(comm, sizes[0])[: len(sizes)]:
             counts, widths = shape_of(tuple(cut(0, len(array), team.size))), team.allgather(array.shape[2])
             stage = Transposition(team, [fields * count for count in counts], widths, MPI.C_DOUBLE_COMPLEX)
             source = array

@@ -57,7 +57,7 @@ def test_the_distributed_convolution_is_the_direct_sum(name):
 @pytest.mark.parametrize("name", ["1D", "2D", "2D, few rows", "2D, few columns", "3D"])
 def test_it_is_the_same_when_it_travels_by_rows_and_columns_of_ranks(name, monkeypatch):
     monkeypatch.setattr(transform, "MOST_PARTNERS", 1)
-    assert len(transform.teams(MPI.COMM_WORLD)) == (1 if MPI.COMM_WORLD.size in (2, 3, 5, 7) else 2)
+    assert len(transform.team_sizes(MPI.COMM_WORLD.size)) == (1 if MPI.COMM_WORLD.size in (2, 3, 5, 7) else 2)
     check_against_the_direct_sum(name)
 
 
