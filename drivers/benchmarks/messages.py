@@ -1,23 +1,30 @@
-"""Messages, bytes and Krylov iterations per step of the adhesion run, with dt = dx. Counts need no idle machine.
+"""Messages, bytes and iterations of the adhesion run. Counts need no idle machine.
 
     for n in 1 4 16 64; do mpiexec --oversubscribe -n $n python drivers/benchmarks/messages.py; done
 
-PETSc counts its own traffic: ghost cells and the linear solver. That of the convolution is counted here.
+By default it takes a few early steps with dt = dx. With --until it takes a whole run under error control, and --save
+keeps the counts for predict.py. PETSc counts its own traffic: ghost cells and the linear solver. That of the
+convolution is counted here, with the little that moves the window.
 """
 
 import argparse
 import ctypes
-import math
+import json
+import time
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import problems
 
+from parsat import Simulation
 from parsat.mesh import exchange
+from parsat.mesh.blocks import shape_of
 from parsat.runtime.parallel import MPI, PETSc, say
+from parsat.solve.linear import LinearSolver
 
 WORLD = MPI.COMM_WORLD
-SENT: Counter[str] = Counter()
+SEEN: Counter[str] = Counter()
 
 
 class CountingComm(MPI.Intracomm):
@@ -25,47 +32,92 @@ class CountingComm(MPI.Intracomm):
 
     def Alltoallw(self, send: list, receive: list) -> None:
         sizes = [count * kind.size for count, kind in zip(send[1], send[3], strict=True) if count]
-        SENT.update(messages=len(sizes), size=sum(sizes))
+        SEEN.update(convolution_messages=len(sizes), convolution_bytes=sum(sizes))
         super().Alltoallw(send, receive)
 
     def Split(self, *arguments: int) -> "CountingComm":
         return CountingComm(super().Split(*arguments))
 
     def Allreduce(self, *arguments: object, **options: object) -> None:
-        SENT.update(reductions=1)
+        SEEN.update(reductions=1)
         super().Allreduce(*arguments, **options)
 
 
-def tally(simulation: object) -> np.ndarray:
-    library, counts = ctypes.CDLL(PETSc.__file__), simulation.evolution.counts
+def count_gathers() -> None:
+    """A direct solve, also that of multigrid's coarsest level, sends each rank's share to every other rank."""
+    review = LinearSolver.review
+
+    def counting(solver: LinearSolver) -> bool:
+        if solver.method in ("multigrid", "direct"):
+            SEEN.update(gathers=2 * solver.ksp.getIterationNumber())  # BiCGStab applies it twice an iteration.
+        return review(solver)
+
+    LinearSolver.review = counting
+
+
+def tally(simulation: Simulation) -> dict[str, float]:
+    library, evolution = ctypes.CDLL(PETSc.__file__), simulation.evolution
 
     def petsc(*names: str) -> float:
         return sum(ctypes.c_double.in_dll(library, f"petsc_{name}").value for name in names)
 
-    return np.array([
-        counts["newton"], counts["krylov"], counts["convolutions"], SENT["reductions"] + petsc("allreduce_ct"),
-        petsc("send_ct", "isend_ct"), petsc("send_len", "isend_len"), SENT["messages"], SENT["size"],
-    ])  # fmt: skip
+    return {
+        "steps": evolution.steps,
+        **{name: evolution.counts[name] for name in ("newton", "krylov", "convolutions")},
+        **{name: SEEN[name] for name in ("gathers", "convolution_messages", "convolution_bytes")},
+        "reductions": SEEN["reductions"] + petsc("allreduce_ct"),
+        "messages": petsc("send_ct", "isend_ct"),
+        "bytes": petsc("send_len", "isend_len"),
+        "seconds": time.process_time(),
+        "wall_seconds": time.perf_counter(),
+        "linear_wall_seconds": evolution.timings.get("linear solve", 0.0),
+    }
+
+
+def measure(simulation: Simulation, until: float, dt: float | None) -> dict:
+    """Return the busiest rank's counts for a run, and the window's mean sides over Newton's iterations."""
+    before, sides, newton = tally(simulation), [], [simulation.evolution.counts["newton"]]
+
+    def note(_: Simulation) -> None:
+        sides.append(shape_of(simulation.evolution.window.box))
+        newton.append(simulation.evolution.counts["newton"])
+
+    simulation.run(until, dt, quiet=True, callback=note)
+    totals = exchange.largest(WORLD, [value - before[name] for name, value in tally(simulation).items()])
+    window = np.average(sides, axis=0, weights=np.diff(newton))
+    return dict(zip(before, totals.tolist(), strict=True)) | {"window": window.tolist()}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cells", type=int, default=256)
     parser.add_argument("--steps", type=int, default=4)
+    parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
+    parser.add_argument("--until", type=float, help="take a whole run to this time, under error control")
+    parser.add_argument("--save", type=Path, metavar="FILE", help="add a whole run's counts to this file")
     options = parser.parse_args()
-    simulation, dt = problems.adhesion(options.cells, comm=CountingComm(WORLD)), 4 / options.cells
-    simulation.run(2 * dt, dt, quiet=True)
-    before = tally(simulation)
-    seconds = problems.cpu_seconds(lambda: simulation.run((2 + options.steps) * dt, dt, quiet=True))
-    counts = exchange.largest(WORLD, tally(simulation) - before) / options.steps
-    window = math.prod(part.stop - part.start for part in simulation.evolution.window.box)
+    if options.save and not options.until:
+        parser.error("--save needs --until")
+    if options.save and WORLD.size == 1:  # Its time is used too.
+        problems.compile_all(options.kernel)
+    count_gathers()
+    simulation, dt = problems.adhesion(options.cells, options.kernel, comm=CountingComm(WORLD)), 4 / options.cells
+    if not options.until:
+        simulation.run(2 * dt, dt, quiet=True)
+    counts = measure(simulation, options.until or (2 + options.steps) * dt, None if options.until else dt)
+    each = {name: value / counts["steps"] for name, value in counts.items() if name != "window"}
     say(
         WORLD,
-        "{} ranks, {} cells in the window, energy {:.10f}. Per step: {:.1f} Newton, {:.1f} Krylov, "
-        "{:.1f} convolutions, {:.0f} reductions. The busiest rank sends {:.0f} messages of {:,.0f} bytes in all to "
-        "neighbours, and {:.0f} of {:,.0f} for the convolution.".format(
-            WORLD.size, window, simulation.energy(), *counts
-        ),
+        f"{WORLD.size} ranks, {np.prod(counts['window']):.0f} cells in the window, {counts['steps']:.0f} steps, energy "
+        f"{simulation.energy():.10f}. "
+        + "Per step: {newton:.1f} Newton, {krylov:.1f} Krylov, {convolutions:.1f} convolutions, {reductions:.0f} "
+        "reductions. The busiest rank sends {messages:.0f} messages of {bytes:,.0f} bytes in all to neighbours, and "
+        "{convolution_messages:.0f} of {convolution_bytes:,.0f} for the convolution: ".format(**each)
+        + f"{counts['convolution_messages'] / counts['convolutions']:.0f} messages for each.",
     )
     if WORLD.size == 1:  # Ranks that share a core would count their waiting too.
-        print(f"A step takes {seconds / options.steps:.3g} s of processor time.")
+        print(f"A step takes {each['seconds']:.3g} s of processor time.")
+    if options.save and WORLD.rank == 0:
+        run = {"cells": options.cells, "ranks": WORLD.size, "kernel": options.kernel, "until": options.until}
+        with options.save.open("a") as file:
+            print(json.dumps(run | counts), file=file)
