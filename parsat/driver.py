@@ -105,7 +105,7 @@ class Driver(flags.Parser):
         if then:
             then(simulation)
         if pictures:
-            self.draw(_standard_pictures, folder)
+            self.draw(standard_pictures, folder)
         return folder
 
     def report(self, text: str) -> None:
@@ -126,7 +126,7 @@ class Driver(flags.Parser):
             super().print_help(file)
 
 
-def _standard_pictures(folder: Path) -> list[Path]:
+def standard_pictures(folder: Path) -> list[Path]:
     from parsat.plot import plot  # Here, so that only one rank pays for Matplotlib.
 
     return plot(folder)

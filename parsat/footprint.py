@@ -57,7 +57,7 @@ def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> N
     model.check_dimension(grid.dimension)
     _check_indices(model, grid, grid.comm.size)
     node = grid.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), _node_memory()
+    needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), node_memory()
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         available = min(available, limit * node.size)
     node.Free()
@@ -82,7 +82,7 @@ def summary(model: Model, grid: Grid, plan: Settings, ranks: int | None, setting
     _check_indices(model, grid, ranks)
     unknowns = math.prod(grid.shape) * len(model.columns)
     memory = _IDLE + working_bytes(model, grid, ranks, order, not steppers[0].solves, controlled=plan.dt is None)
-    frame, here = 8 * math.prod(grid.shape) * len(model.variables) + 10e3, _node_memory()
+    frame, here = 8 * math.prod(grid.shape) * len(model.variables) + 10e3, node_memory()
     disk = f"{_bytes(frame)} a frame" if frames is None else f"{_bytes(frames * frame)} for {frames:,} frames"
     return "\n".join([
         f"grid:    {_sides(grid.shape[::-1])} cells, {len(model.species)} species, {unknowns:,} unknowns",
@@ -118,7 +118,7 @@ def _largest_block(grid: Grid, ranks: int) -> list[int]:
     return [math.ceil(axis.cells / parts) for axis, parts in zip(grid.axes, grid.processes_for(ranks), strict=True)]
 
 
-def _node_memory() -> float:
+def node_memory() -> float:
     """Return the machine's memory, or less if a control group, as SLURM and containers use, allows less."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     with suppress(OSError):

@@ -66,7 +66,7 @@ def test_a_missing_guarantee_is_said_once(capsys):
 def test_a_grid_beyond_the_indices_or_the_memory_is_refused_at_once(monkeypatch):
     with pytest.raises(InputError, match=r"64-bit-indices|needs about|matrix entries"):
         Simulation(Model(**SATURATED), Grid(x=(0, 1), y=(0, 1), cells=10**6), 0.5)
-    monkeypatch.setattr(footprint, "_node_memory", lambda: 1e9)
+    monkeypatch.setattr(footprint, "node_memory", lambda: 1e9)
     with pytest.raises(InputError, match=r"needs about .* GB on a node where this job has 1\.0 GB"):
         Simulation(Model(**SATURATED), Grid(x=(0, 1), y=(0, 1), cells=4096), 0.5)
 

@@ -13,7 +13,7 @@ from parsat.model.entries import Cells, Entry
 from parsat.runtime import launcher
 from parsat.timeloop.settings import Settings
 
-_MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login node can check any case.
+MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login node can check any case.
 
 
 def check(path: Path, overrides: list[str], ranks: int | None) -> None:
@@ -36,7 +36,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
     show({"Size": case.size(ranks).splitlines()})
 
     remarks = []
-    if math.prod(cells) > _MOST_CELLS and _fit_any_grid([*initial.values(), *model.potential], stored["mask"]):
+    if math.prod(cells) > MOST_CELLS and _fit_any_grid([*initial.values(), *model.potential], stored["mask"]):
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")
@@ -67,6 +67,6 @@ def _fit_any_grid(data: list[Entry], mask: object) -> bool:
 
 def _coarser(cells: list[int]) -> list[int]:
     cells = list(cells)
-    while math.prod(cells) > _MOST_CELLS:
+    while math.prod(cells) > MOST_CELLS:
         cells[cells.index(max(cells))] = (max(cells) + 1) // 2
     return cells

@@ -53,11 +53,11 @@ def curves(path: str | os.PathLike, *charts: Chart, columns: int | None = None) 
     """Draw the charts side by side into the PNG, PDF or SVG file `path`, and return it."""
     figure, axes = new_figure(len(charts), columns, (3.7, 2.6))
     for ax, chart in zip(axes, charts, strict=True):
-        _draw(ax, chart)
+        draw_chart(ax, chart)
     return save(figure, path, few_colours=True)
 
 
-def _draw(ax: Axes, chart: Chart) -> None:
+def draw_chart(ax: Axes, chart: Chart) -> None:
     entries: list[tuple[Artist, str]] = []
     palette = colours(len(chart.curves), chart.ordered)
     for (label, (xs, ys)), colour, marker in zip(chart.curves.items(), palette, cycle("osD^v")):

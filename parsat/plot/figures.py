@@ -88,10 +88,10 @@ def _pictures(
     name = "state" if time is None else f"state-t{frame_times(run)[index]:g}"
     paths = Pictures([save(state.figure, folder / f"{name}.{suffix}")])
     if len(frame_times(run)) > 1:
-        evolution = _space_time(run, zoom) if len(run.bounds) == 1 else _snapshots(run, state.cuts[0], zoom)
+        evolution = space_time(run, zoom) if len(run.bounds) == 1 else snapshots(run, state.cuts[0], zoom)
         paths.append(save(evolution, folder / f"evolution.{suffix}"))
     if is_stored:
-        paths.append(curves(folder / f"diagnostics.{suffix}", *_diagnostics(run), columns=2))
+        paths.append(curves(folder / f"diagnostics.{suffix}", *diagnostic_charts(run), columns=2))
     return paths
 
 
@@ -185,7 +185,7 @@ def _side_by_side(
     return figure
 
 
-def _snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
+def snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
     """Up to six frames, closer together at the start, where a gradient flow moves fastest."""
     times = frame_times(run)
     count = min(len(times), 6)
@@ -196,7 +196,7 @@ def _snapshots(run: Run, cut: dict[str, int], zoom: bool) -> Figure:
     return _side_by_side(titled, None, zoom, peaks.max(axis=0) if alike else None)
 
 
-def _space_time(run: Run, zoom: bool) -> Figure:
+def space_time(run: Run, zoom: bool) -> Figure:
     """Each species and field of a 1D run over x and t, with the saturated region outlined."""
     indices = spread_frames(run, 400)
     sections = [read_section(run, index, {}) for index in indices]
@@ -225,7 +225,7 @@ def _space_time(run: Run, zoom: bool) -> Figure:
     return figure
 
 
-def _diagnostics(run: Run) -> list[Chart]:
+def diagnostic_charts(run: Run) -> list[Chart]:
     rows = run.diagnostics
     time, steps = rows["time"], rows["dt"][1:]
     varied = steps.size > 0 and steps.max() > 10 * steps.min()

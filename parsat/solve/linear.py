@@ -24,7 +24,7 @@ _LARGE = 200_000  # Rows on a rank from which memory counts for more than the la
 _LARGEST_NODE = 5  # The most unknowns of one cell that PETSc relaxes together.
 _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
-_THICK = 24  # From this side on, the fused solver is so much cheaper that overlap would not pay.
+THICK = 24  # From this side on, the fused solver is so much cheaper that overlap would not pay.
 _WORTH_COMPILING = 2000  # Cells on a rank.
 
 
@@ -72,7 +72,7 @@ class LinearSolver:
         if section == 1 and rows <= _SHORT_LINE:
             self._surcharges = {"direct": 0.0}
         sides = [min(shape_of(tuple(parts))) for parts in level.blocks.cuts]
-        self._can_fuse = min(sides) >= _THICK and math.prod(sides) >= _WORTH_COMPILING and not options.steered()
+        self._can_fuse = min(sides) >= THICK and math.prod(sides) >= _WORTH_COMPILING and not options.steered()
         self._fused: FusedILU | None = None
         self.method = ""
         ksp.setType(self._krylov)

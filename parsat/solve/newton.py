@@ -32,7 +32,7 @@ _SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it 
 _LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
 _ROUGH = 0.03  # The reduction of the residual that is asked of a linear solve far from the solution.
 _PATIENCE = 12  # Iterations in which the residual must halve.
-_MOST_ITERATIONS = 200
+MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
 _CONTINUE, _CONVERGED, _FAILED = 0, 2, -5  # PETSc's reasons, whose names change between releases.
 
@@ -79,9 +79,9 @@ class Newton:
         snes.setFunction(lambda _, unknown, out: weak.running.function(unknown, out), self.residual)
         snes.setJacobian(self.on_jacobian, self.level.matrix.mat)
         snes.setConvergenceTest(lambda _, iteration, __: weak.running.judge(iteration))
-        snes.setTolerances(max_it=_MOST_ITERATIONS)
-        snes.setMaxFunctionEvaluations(10 * _MOST_ITERATIONS)
-        snes.setMaxKSPFailures(_MOST_ITERATIONS)  # An unfinished update may still help, and `judge` decides.
+        snes.setTolerances(max_it=MOST_ITERATIONS)
+        snes.setMaxFunctionEvaluations(10 * MOST_ITERATIONS)
+        snes.setMaxKSPFailures(MOST_ITERATIONS)  # An unfinished update may still help, and `judge` decides.
         self.linear = LinearSolver(snes.getKSP(), dmda, self.level, experience, system.clock)
         database, key = PETSc.Options(), "snes_linesearch_type"
         ours = key not in options.given()

@@ -336,7 +336,7 @@ class Evolution:
             parts = f", even in parts: they end at t = {self.time:.6g}" * fixed
             return SolverError(
                 f"Newton's method could not solve the {step}{parts}. The solution may blow up there. "
-                "Check also that the formulas are defined, and the entropy convex, at the densities reached."
+                "Check also that the formulas are continuous, and the entropy convex, at the densities reached."
             )
         safe = self._safe_step(failure.limit) if fixed else 0.0
         cure = f"The largest safe dt now is {safe:.3g}. Use that or less, leave dt out, or use" if safe else "Use"

@@ -45,7 +45,7 @@ class Claim:
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
         try:
-            while _lock(self._file) is False:  # A newcomer is looking at it.
+            while try_lock(self._file) is False:  # A newcomer is looking at it.
                 time.sleep(0.01)
             self._file.write(self._owner)
         except OSError:
@@ -62,9 +62,12 @@ class Claim:
                 "took it over. Nothing more was written to it."
             )
 
-    def release(self) -> None:
+    def stop_beating(self) -> None:
         self._released.set()
         self._heart.join()
+
+    def release(self) -> None:
+        self.stop_beating()
         with suppress(OSError), closing(self._file):
             if self._is_ours():
                 discard(self._path)
@@ -92,7 +95,7 @@ class Claim:
             host, process = (first + b" ? ?").decode(errors="replace").split()[:2]
             ancient = time.time() - os.fstat(file.fileno()).st_mtime > _ANCIENT
             while self._is_still(file):
-                free, waited = _lock(file), time.monotonic() - start
+                free, waited = try_lock(file), time.monotonic() - start
                 beating = _read(self._path) != first
                 if not first and beating:
                     return  # It was being made: look again.
@@ -121,7 +124,7 @@ class Claim:
             return False
 
 
-def _lock(file: BinaryIO) -> bool | None:
+def try_lock(file: BinaryIO) -> bool | None:
     """Try to lock a file. Return whether that worked, or None on a file system that has no locks."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

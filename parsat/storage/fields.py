@@ -68,9 +68,9 @@ class FieldWriter:
                 if comm.rank == 0:
                     self._lay_out(partial, blocks, header)
             if comm.size > 1 and not self.detour:
-                self._write_together(partial, blocks)
+                self.write_together(partial, blocks)
             else:
-                self._write_in_turn(partial, blocks)
+                self.write_in_turn(partial, blocks)
             with storing(comm, self._folder):
                 if comm.rank == 0:
                     ready()
@@ -90,7 +90,7 @@ class FieldWriter:
                 h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=properties).close()
         files.reserve(path)
 
-    def _write_together(self, path: Path, blocks: Mapping[str, np.ndarray]) -> None:
+    def write_together(self, path: Path, blocks: Mapping[str, np.ndarray]) -> None:
         comm = self._comm
         with storing(comm, self._folder):
             if not path.exists():
@@ -108,7 +108,7 @@ class FieldWriter:
             if failure:
                 raise failure
 
-    def _write_in_turn(self, path: Path, blocks: Mapping[str, np.ndarray]) -> None:
+    def write_in_turn(self, path: Path, blocks: Mapping[str, np.ndarray]) -> None:
         """Pass the blocks through rank 0, one at a time."""
         comm = self._comm.Dup()  # So that no message of the user's can be taken for a block.
         try:

@@ -29,9 +29,9 @@ def discard(path: Path) -> None:
 
 def publish(partial: Path, path: Path) -> None:
     """Give a finished file its name, in an order that also survives a power cut."""
-    _sync(partial, os.O_RDWR)
+    sync(partial, os.O_RDWR)
     partial.replace(path)
-    _sync(path.parent, os.O_RDONLY)
+    sync(path.parent, os.O_RDONLY)
 
 
 @contextmanager
@@ -109,7 +109,7 @@ class _Sink(io.FileIO):
             return 0
 
 
-def _sync(path: Path, mode: int) -> None:
+def sync(path: Path, mode: int) -> None:
     descriptor = os.open(path, mode)
     try:
         with _if_supported():

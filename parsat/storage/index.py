@@ -14,9 +14,9 @@ from parsat.storage.reader import RESUMABLE, Run
 from parsat.storage.xdmf import EDGES, cell_edges, write_xdmf
 
 # HDF5 keeps open every file behind a virtual dataset that it has read from, and a process may often open only 1024.
-_MANY_FRAMES = 900
+MANY_FRAMES = 900
 _MOST_COPIED = 2**28  # Bytes.
-_GROUP = 200  # Frames.
+GROUP = 200  # Frames.
 _NAN = np.array(np.nan, "<f8")
 
 Source = tuple[str, tuple[int, ...]]  # A file, and the shape of the dataset in it.
@@ -39,7 +39,7 @@ def _write_fields(file: h5py.File, run: Run) -> None:
     time = _scale(file, "time", run.times)
     axes = [_scale(file, name, centres) for name, centres in reversed(run.coordinates.items())]
     size = 8 * len(run) * len(run.names) * math.prod(run.shape)
-    if run.status not in RESUMABLE and len(run) > _MANY_FRAMES and size <= _MOST_COPIED:
+    if run.status not in RESUMABLE and len(run) > MANY_FRAMES and size <= _MOST_COPIED:
         _copy_frames(file, run)
     else:
         sources = _sources(run)
@@ -75,13 +75,13 @@ def _sources(run: Run) -> list[Source]:
     HDF5 needs 11 kB of memory for each link, and a group is written only once, so the index stays cheap.
     """
     sources: list[Source] = []
-    for _, members in itertools.groupby(run._numbers, lambda number: number // _GROUP):
+    for _, members in itertools.groupby(run._numbers, lambda number: number // GROUP):
         numbers = list(members)
         frames = [(layout.frame_name(number), run.shape) for number in numbers]
-        if len(frames) < _GROUP:
+        if len(frames) < GROUP:
             sources += frames
             continue
-        group, shape = layout.group_name(numbers[0], numbers[-1]), (_GROUP, *run.shape)
+        group, shape = layout.group_name(numbers[0], numbers[-1]), (GROUP, *run.shape)
         if not (run._home / group).exists():
             with replacing(run._home / group) as partial, new_hdf5(partial) as file:
                 for name in run.names:

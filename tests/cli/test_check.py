@@ -45,7 +45,7 @@ def test_bad_data_are_refused_after_the_equation_is_shown(report, capsys):
 
 
 def test_a_large_case_is_tried_on_a_coarser_grid_unless_its_data_are_arrays(report, monkeypatch):
-    monkeypatch.setattr(check, "_MOST_CELLS", 100)
+    monkeypatch.setattr(check, "MOST_CELLS", 100)
     assert "tried on 64 cells" in report()
     np.save("data.npy", np.ones(256))
     assert "tried on" not in report("rho=data.npy")

@@ -7,12 +7,12 @@ from PIL import Image
 
 from parsat import InputError
 from parsat.plot import Chart, curves
-from parsat.plot.charts import _draw
+from parsat.plot.charts import draw_chart
 
 
 def drawn(chart):
     ax = Figure().add_subplot()
-    _draw(ax, chart)
+    draw_chart(ax, chart)
     return ax
 
 

@@ -11,7 +11,7 @@ from support.runs import write_run
 
 from parsat import InputError, ParsatError
 from parsat.plot import panels, plot
-from parsat.plot.figures import StateFigure, _diagnostics, _snapshots, _space_time
+from parsat.plot.figures import StateFigure, diagnostic_charts, snapshots, space_time
 from parsat.plot.style import render
 from parsat.storage.reader import Field
 
@@ -74,7 +74,7 @@ def test_a_zoom_holds_the_mass_of_every_frame_and_stays_in_the_box(tmp_path):
 
 @pytest.mark.parametrize(("last", "ends"), [(3, [3, 3]), (50, [1, 50])])
 def test_snapshots_share_a_scale_unless_it_would_hide_one(tmp_path, last, ends):
-    figure = _snapshots(write_run(tmp_path, [0, 1], {"u": [1 + 0 * X, last + 0 * X]}, BOX), {}, zoom=False)
+    figure = snapshots(write_run(tmp_path, [0, 1], {"u": [1 + 0 * X, last + 0 * X]}, BOX), {}, zoom=False)
     assert [ax.images[0].get_clim()[1] for ax in figure.axes] == ends
 
 
@@ -87,7 +87,7 @@ def test_profiles_hold_each_species_and_their_total(tmp_path):
 
 
 def test_space_time_places_uneven_frames_at_their_times(tmp_path):
-    figure = _space_time(write_run(tmp_path, [0, 1, 10], {"rho": np.eye(3)}, {"x": (0, 3)}), zoom=False)
+    figure = space_time(write_run(tmp_path, [0, 1, 10], {"rho": np.eye(3)}, {"x": (0, 3)}), zoom=False)
     filled = [(0.5, 0.25), (1.5, 3), (2.5, 8)]
     brightness = colours_at(figure, figure.axes[0], *filled, (0.5, 3), (1.5, 8), (2.5, 3)).mean(axis=1)
     assert (brightness[:3] < 0.3).all()
@@ -96,7 +96,7 @@ def test_space_time_places_uneven_frames_at_their_times(tmp_path):
 
 def test_diagnostics_show_energy_mass_and_bounds(tmp_path):
     run = write_run(tmp_path, [1, 3], {"u": [[1, 3], [2, 4]]}, {"x": (0, 1)}, bound=5, energy=[7, 6])
-    energy, mass, extremes, _ = _diagnostics(run)
+    energy, mass, extremes, _ = diagnostic_charts(run)
     np.testing.assert_array_equal(energy.curves[""], [[1, 3], [7, 6]])
     np.testing.assert_array_equal(mass.curves["u"], [[1, 3], [2, 3]])
     np.testing.assert_array_equal([values for _, values in extremes.curves.values()], [[3, 4], [1, 2]])
@@ -104,16 +104,16 @@ def test_diagnostics_show_energy_mass_and_bounds(tmp_path):
 
 
 def test_a_large_run_is_drawn_from_a_few_thinned_frames(tmp_path, monkeypatch):
-    run = write_run(tmp_path, range(30), {"rho": np.ones((30, 3, 4096))}, BOX)
+    run = write_run(tmp_path, range(30), {"rho": np.ones((30, 3, 4096)).cumsum(axis=0)}, BOX)
     reads, read = [], Field.__getitem__
 
     def counted(field, where):
-        reads.append((field._time, read(field, where).size))
+        reads.append((read(field, where).max(), read(field, where).size))
         return read(field, where)
 
     monkeypatch.setattr(Field, "__getitem__", counted)
     assert [path.name for path in plot(run)] == ["state.png", "evolution.png", "diagnostics.png"]
-    assert len({time for time, _ in reads}) == 6
+    assert len({frame for frame, _ in reads}) == 6
     assert max(size for _, size in reads) <= 3 * 1024
 
 

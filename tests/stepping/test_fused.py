@@ -66,7 +66,7 @@ def check_run(monkeypatch):
         return simulation.gather(), simulation.evolution.experience.method
 
     swept, first = run()
-    monkeypatch.setattr(linear, "_THICK", 1000)
+    monkeypatch.setattr(linear, "THICK", 1000)
     plain, second = run()
     assert first == "fused" != second
     np.testing.assert_allclose(swept, plain, atol=2e-9)

@@ -97,7 +97,7 @@ def test_continuation_gives_the_step_of_the_whole_dt(monkeypatch):
     family, grid = Family(pull=3), Grid(x=(-1, 1), y=(0, 1), cells=(12, 9))
     simulation = Simulation(family.model(), grid, random_state(grid, 2, rough=True))
     old = simulation.gather()
-    monkeypatch.setattr(newton, "_MOST_ITERATIONS", 5)
+    monkeypatch.setattr(newton, "MOST_ITERATIONS", 5)
     simulation.step(1)
     new = simulation.gather()
     assert simulation.evolution.counts["continued"] == 1

@@ -9,7 +9,7 @@ import parsat
 from parsat.storage import claim
 from parsat.storage.claim import Claim
 
-LOCKS = {"working": claim._lock, "local to a node": lambda _: True, "absent": lambda _: None}
+LOCKS = {"working": claim.try_lock, "local to a node": lambda _: True, "absent": lambda _: None}
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def hurry(monkeypatch):
 @pytest.fixture(params=LOCKS)
 def elsewhere(request, tmp_path, monkeypatch):
     """The claim of a job on another node."""
-    monkeypatch.setattr(claim, "_lock", LOCKS[request.param])
+    monkeypatch.setattr(claim, "try_lock", LOCKS[request.param])
     with monkeypatch.context() as patch:
         patch.setattr(socket, "gethostname", lambda: "node7")
         held = Claim(tmp_path, print)
@@ -48,8 +48,7 @@ def test_a_live_job_on_another_node_keeps_its_claim(tmp_path, elsewhere, monkeyp
 
 
 def test_a_silent_job_on_another_node_loses_its_claim_and_knows_it(tmp_path, elsewhere):
-    elsewhere._released.set()  # Its heart stops, while any lock stays, as when a node fails.
-    elsewhere._heart.join()
+    elsewhere.stop_beating()  # Any lock stays, as when a node fails.
     successor = Claim(tmp_path, print)
     with pytest.raises(parsat.ParsatError, match="no longer holds"):
         elsewhere.check()

@@ -130,7 +130,7 @@ def test_a_running_run_opens_and_its_index_may_stay_open(tmp_path):
 
 
 def test_a_series_of_many_small_frames_needs_no_open_file_for_each(tmp_path, monkeypatch):
-    monkeypatch.setattr(index, "_MANY_FRAMES", 3)
+    monkeypatch.setattr(index, "MANY_FRAMES", 3)
     Relaxation().run(4, dt=1, every=1, output=tmp_path)
     shutil.rmtree(tmp_path / "frames")
     with xarray.open_dataset(tmp_path / "series.h5") as series:
@@ -138,7 +138,7 @@ def test_a_series_of_many_small_frames_needs_no_open_file_for_each(tmp_path, mon
 
 
 def test_a_long_series_goes_through_groups_of_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(index, "_GROUP", 3)
+    monkeypatch.setattr(index, "GROUP", 3)
     Relaxation(cells=(4,)).run(3, dt=1, every=1, output=tmp_path / "run")
     Relaxation(species=("a", "é")).run(7, dt=1, every=1, output=tmp_path / "run", overwrite=True)
     folder = (tmp_path / "run").rename(tmp_path / "moved")

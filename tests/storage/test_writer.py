@@ -44,14 +44,14 @@ def test_frames_hold_the_state(tmp_path, cells):
 @pytest.mark.mpi
 @pytest.mark.parametrize("cells", [(9,), (7, 5), (3, 4, 5)])
 def test_frames_are_written_through_mpio(mpi_tmp_path, cells, monkeypatch):
-    monkeypatch.delattr(fields.FieldWriter, "_write_in_turn")
+    monkeypatch.delattr(fields.FieldWriter, "write_in_turn")
     check_written(mpi_tmp_path / "où ça", cells)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["no-mpi", "off", "at 12:30", "long" * 60])
 def test_the_same_files_are_written_without_mpio(mpi_tmp_path, name, monkeypatch, capsys):
-    monkeypatch.delattr(fields.FieldWriter, "_write_together")
+    monkeypatch.delattr(fields.FieldWriter, "write_together")
     monkeypatch.setenv("PARSAT_MPIO", "off" if name == "off" else "")
     if name == "no-mpi":
         monkeypatch.setattr(h5py, "get_config", lambda: type("Config", (), {"mpi": False}))
@@ -243,7 +243,7 @@ def test_a_full_disk_ends_the_run_and_loses_nothing(tmp_path, unbroken, size):
 def test_a_quota_that_shows_only_at_a_sync_is_survived(tmp_path, monkeypatch):
     Relaxation().run(0.25, output=tmp_path / "unbroken", **TIMES)
     for failing in range(0, 9, 2):
-        calls, sync = itertools.count(), files._sync
+        calls, sync = itertools.count(), files.sync
 
         def faulty(*arguments, calls=calls, failing=failing, sync=sync):
             if next(calls) >= failing:
@@ -251,7 +251,7 @@ def test_a_quota_that_shows_only_at_a_sync_is_survived(tmp_path, monkeypatch):
             sync(*arguments)
 
         with monkeypatch.context() as patch, pytest.raises(parsat.ParsatError, match="quota"):  # noqa: PT012
-            patch.setattr(files, "_sync", faulty)
+            patch.setattr(files, "sync", faulty)
             Relaxation().run(0.25, output=tmp_path / str(failing), **TIMES)
         Relaxation().run(0.25, output=tmp_path / str(failing), resume=True, **TIMES)
         assert_same_run(tmp_path / str(failing), tmp_path / "unbroken")

@@ -16,7 +16,7 @@ def names(driver):
 def drive(driver, *flags):
     """Run a driver in this process, and return its names. It draws only its own figures."""
     command = [str(launch.ROOT / "drivers" / f"{driver}.py"), *map(str, flags)]
-    with mock.patch.object(sys, "argv", command), mock.patch("parsat.driver._standard_pictures", return_value=None):
+    with mock.patch.object(sys, "argv", command), mock.patch("parsat.driver.standard_pictures", return_value=None):
         return runpy.run_path(command[0], run_name="__main__")
 
 
