@@ -56,6 +56,7 @@ def test_every_combination_gets_a_row_and_a_failure_ends_no_other(case):
     assert Path("grow-sweep/states.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_a_killed_process_stops_on_ctrl_c_and_goes_on_in_groups_of_ranks(case):
     def running(name):
         claim, deadline = Path("grow-sweep", name, ".parsat-claim"), time.monotonic() + 100
