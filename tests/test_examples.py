@@ -24,6 +24,14 @@ def solve(name, *changes):
     return first, simulation.gather(), centres[::-1]
 
 
+def finished(name, *changes):
+    """Return the simulation at its end, for a model with no falling energy."""
+    case = read_case(FOLDER / f"{name}.toml", [*changes, "output=none", "every=none", "quiet=true", "tolerance=3e-3"])
+    simulation = case.simulation()
+    simulation.run(**case.run_settings)
+    return simulation
+
+
 def spread(density, centres):
     """Return the mean square distance from the origin."""
     return np.average(sum(c**2 for c in centres), weights=density)
@@ -74,3 +82,37 @@ def test_keller_segel_gathers_above_the_critical_mass_and_spreads_below_it():
 def test_the_stickier_cells_gather_in_the_core():
     _, (core, shell), centres = solve("sorting-3d", "cells=10", "until=2")
     assert spread(core, centres) < 0.8 * spread(shell, centres)
+
+
+def test_cells_sort_unless_they_stick_to_the_other_kind():
+    def overlap(*changes):
+        u, v = finished("cell-sorting", "x=[0,4]", "y=[0,4]", "cells=20", "until=3", *changes).gather()
+        return np.minimum(u, v).sum() / u.sum()
+
+    assert overlap() < 0.4 < 0.6 < overlap("across=50")
+
+
+def test_chemotaxis_fills_plateaus_unless_the_pull_is_weak():
+    small = "x=[0,8]", "y=[0,8]", "cells=20"
+    assert 0.98 < finished("chemotaxis", *small).gather().max() <= 1
+    assert np.ptp(finished("chemotaxis", *small, "chi=1").gather()) < 0.01
+
+
+def test_a_tumour_that_crawls_digests_more_of_the_matrix():
+    left = [finished("invasion", "cells=24", *more).gather("matrix").mean() for more in ((), ("haptotaxis=0",))]
+    assert 0 < left[0] < 0.9 * left[1]
+
+
+def test_lanes_form_only_with_aversion():
+    def order(*changes):
+        east, west = finished("lanes", "cells=[8,32]", *changes).gather().mean(axis=2)
+        return np.abs(east - west).sum() / (east + west).sum()
+
+    assert order("aversion=0") < 0.05 < 0.7 < order()
+
+
+def test_ions_pack_at_the_electrodes_and_screen_the_middle():
+    cell = finished("electrodes", "cells=100")
+    assert min(cell.gather("anions")[0], cell.gather("cations")[-1]) > 0.99
+    assert np.abs(cell.gather("phi")[40:60]).max() < 0.05
+    assert finished("electrodes", "cells=100", "voltage=1").gather().sum(axis=0).max() < 0.5

@@ -115,6 +115,54 @@ def py_pde(
     return state.data, time.process_time() - start
 
 
+@numba.njit
+def chemotaxis_rate(state: np.ndarray, dx: float) -> np.ndarray:
+    """Return the rates of rho_t = div(grad rho / 4 - 5 rho (1 - rho) grad c) and of c_t = Laplacian(c) + rho - c."""
+    rho, c, cells, factor = state[0], state[1], state.shape[1], 1 / dx**2
+    rate = np.zeros_like(state)
+    rate[1] = rho - c
+    for dj, di in ((0, 1), (1, 0)):
+        for j in range(cells - dj):
+            for i in range(cells - di):
+                k, m = j + dj, i + di
+                rise = (c[k, m] - c[j, i]) * factor
+                carried = rho[j, i] * max(1 - rho[k, m], 0.0) if rise > 0 else rho[k, m] * max(1 - rho[j, i], 0.0)
+                flux = 5 * rise * carried + 0.25 * (rho[j, i] - rho[k, m]) * factor
+                rate[0, j, i] -= flux
+                rate[0, k, m] += flux
+                rate[1, j, i] += rise
+                rate[1, k, m] -= rise
+    return rate
+
+
+def py_pde_chemotaxis(initial: np.ndarray, until: float) -> tuple[np.ndarray, float]:
+    """Run volume-filling chemotaxis on (0, 10)^2 by Euler's method, at nine tenths of its longest stable step.
+
+    That is py-pde's quickest way here, since its adaptive solver pays for a second rate and gains no longer steps.
+    """
+    import pde
+
+    dx = 10 / len(initial)
+
+    class Chemotaxis(pde.PDEBase):
+        def make_evolution_rate(self, state: Any, backend: Any) -> Callable[[np.ndarray, float], np.ndarray]:
+            return numba.njit(lambda values, t: chemotaxis_rate(values, dx))
+
+        def evolution_rate(self, state: Any, t: float = 0) -> Any:
+            rate = state.copy()
+            rate.data = chemotaxis_rate(state.data, dx)
+            return rate
+
+    grid = pde.CartesianGrid([(0, 10)] * 2, len(initial))
+    state = pde.FieldCollection([pde.ScalarField(grid, initial), pde.ScalarField(grid)])
+    dt = 0.9 * dx**2 / 4
+    advance = pde.EulerSolver(Chemotaxis(), backend="numba", adaptive=False).make_stepper(state, dt)
+    advance(state.copy(), 0.0, dt)  # Compiles.
+    start = time.process_time()
+    advance(state, 0.0, until)
+    return state.data[0], time.process_time() - start
+
+
 def fipy(
     cells: int, until: float, kernel: Kernel = quadratic, dt: float = 1 / 64, sweeps: int = 3
 ) -> tuple[np.ndarray, float]:

@@ -1,8 +1,10 @@
-"""The runs that the benchmarks time, as parsat states them. They are the paper's, with a choice of kernel."""
+"""The runs that the benchmarks time, as parsat states them. Most are the paper's, with a choice of kernel."""
 
 import math
 import time
 from collections.abc import Callable
+
+import numpy as np
 
 import parsat
 
@@ -27,6 +29,13 @@ def saturation(cells: int) -> "parsat.Simulation":
     """The 2D saturation experiment, on (0, 4)^2, in which diffusion fills the box."""
     model = parsat.Model(entropy="rho * (log(rho) - 1)", potential="r**2 / 2", saturation="1 - sigma")
     return parsat.Simulation(model, parsat.Grid(x=(0, 4), y=(0, 4), cells=cells), 3 * math.pi / 32)
+
+
+def chemotaxis(initial: np.ndarray) -> "parsat.Simulation":
+    """Volume-filling chemotaxis on (0, 10)^2, from an array of densities and no signal."""
+    signal = {"diffusion": 1, "source": "rho - c"}
+    model = parsat.Model(diffusion=0.25, potential="-5 * c", saturation="1 - sigma", fields={"c": signal})
+    return parsat.Simulation(model, parsat.Grid(x=(0, 10), y=(0, 10), cells=len(initial)), {"rho": initial})
 
 
 def compile_all(kernel: str = "quadratic") -> None:

@@ -4,6 +4,7 @@
     python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 5 minutes
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
     python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 9 minutes
+    python drivers/benchmarks/speed.py chemotaxis   # volume-filling chemotaxis on 256^2, against py-pde: 3 minutes
 
 Add `--kernel gaussian` for a kernel with no special structure. Compilation is left out on both sides. py-pde gets the
 faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft` gives it the usual rfft2.
@@ -64,8 +65,26 @@ def errors_against_time(cells: int, until: float, kernel: str) -> Chart:
     return Chart(lines, x="CPU seconds", y="relative L1 error", title=title, scale="loglog", markers=True)
 
 
+def chemotaxis(cells: int, until: float) -> None:
+    """Both start from the same ripples, which grow into clusters that merge."""
+    print(f"volume-filling chemotaxis, {cells} x {cells} cells, to t = {until:g}", flush=True)
+    x, y = np.meshgrid(*[(np.arange(cells) + 0.5) * 10 / cells] * 2)
+    initial = 0.3 + 0.05 * (np.cos(1.1 * x + 0.4 * y) + np.sin(0.3 * x - 1.2 * y))
+    problems.chemotaxis(initial).run(1, quiet=True)  # Compiles.
+    simulation = problems.chemotaxis(initial)
+    seconds = problems.cpu_seconds(lambda: simulation.run(until, quiet=True))
+    theirs = peers.py_pde_chemotaxis(initial, until)
+    compare("py-pde", theirs, "at its default tolerance", (simulation.gather("rho"), seconds))
+
+
 def main() -> None:
-    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (256, 2)}
+    sizes = {
+        "fixed": (256, 2),
+        "controlled": (256, 45),
+        "fipy": (128, 2),
+        "accuracy": (256, 2),
+        "chemotaxis": (256, 40),
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=sizes)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
@@ -75,6 +94,8 @@ def main() -> None:
     parser.add_argument("--picture", default="accuracy.png")
     options = parser.parse_args()
     cells, until = options.cells or sizes[options.measure][0], options.until or sizes[options.measure][1]
+    if options.measure == "chemotaxis":
+        return chemotaxis(cells, until)
     kernel, function = options.kernel, getattr(peers, options.kernel)
     print(f"adhesion, {kernel} kernel, {cells} x {cells} cells, to t = {until:g}", flush=True)
     if options.measure == "accuracy":

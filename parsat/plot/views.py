@@ -106,6 +106,7 @@ class Profiles:
         if math.isfinite(section.bound):
             self.key.append((ax.axhline(section.bound, color="0.5", linestyle="--", linewidth=0.8, zorder=1), "bound"))
         ax.set(xlabel="x", ylabel="density", xlim=section.axes["x"])
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
         for line, values in zip(self.lines, (*section.density, section.total), strict=False):
@@ -178,6 +179,7 @@ class FieldView:
         else:
             (self.line,) = ax.plot([], [], color="0.25")
             ax.set(xlabel="x", xlim=section.axes["x"])
+            ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
         first = len(section.species) + 2 * list(section.fields).index(self.name)

@@ -18,6 +18,7 @@ from parsat.solve.hierarchy import Level
 _COSTS = {"fused": (0.5, 0.5), "ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
 _TYPICAL = {"fused": 1, "ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
+_ELLIPTIC = 50.0  # What ILU is taken to cost extra on an elliptic matrix, so that it is tried only if multigrid fails.
 _MOST_DIRECT = 1e6  # Keeps the factors, which every rank holds, to about 100 MB.
 _SHORT_LINE = 2000  # Rows of a 1D problem up to which exact factors cost no more than calling PETSc does.
 _LARGE = 200_000  # Rows on a rank from which memory counts for more than the last bit of speed.
@@ -57,16 +58,19 @@ class Experience:
 
 
 class LinearSolver:
-    """Configures `ksp` for the matrix of `level`, whose grid is `dmda`. All methods are collective."""
+    """Configures `ksp` for the matrix of `level`, whose grid is `dmda`. All methods are collective.
 
-    def __init__(self, ksp: Any, dmda: Any, level: Level, experience: Experience, clock: Clock) -> None:
+    An `elliptic` matrix has rows with no time derivative, which no short step makes easy for ILU.
+    """
+
+    def __init__(self, ksp: Any, dmda: Any, level: Level, experience: Experience, clock: Clock, elliptic: bool) -> None:
         self.ksp, self._dmda, self._level, self._experience, self._clock = ksp, dmda, level, experience, clock
-        self._given = options.given()
+        self._given, self._elliptic = options.given(), elliptic
         # The flexible form is quicker, but takes more memory.
         self._krylov = self._given.get("ksp_type") or ("bcgs" if _is_large(level) else "fbcgs")
         # Every rank factorises the whole matrix, at a cost for each row that grows with the grid's cross-section.
         rows, section = level.matrix.mat.getSize()[0], math.prod(sorted(shape_of(level.blocks.whole))[:-1])
-        self._surcharges = {"ilu": 0.0, "multigrid": 0.0}
+        self._surcharges = {"ilu": _ELLIPTIC * elliptic, "multigrid": 0.0}
         if rows * math.sqrt(section) <= _MOST_DIRECT:
             self._surcharges["direct"] = 0.3 * section * ksp.comm.size
         if section == 1 and rows <= _SHORT_LINE:
@@ -140,14 +144,14 @@ class LinearSolver:
             self._fused = None
 
     def _multigrid(self, pc: Any) -> None:
-        """Each level starts from the solution of the one below, and takes one sweep."""
+        """Each level starts from the solution of the one below, and takes one sweep. If elliptic, it is a V-cycle."""
         self._level.coarsen()
         levels = self._level.chain()
         if len(levels) == 1 and "pc_type" not in self._given:
             return _direct(pc)
         pc.setType("mg")
         pc.setMGLevels(len(levels))
-        pc.setMGType(PETSc.PC.MGType.KASKADE)
+        pc.setMGType(PETSc.PC.MGType.MULTIPLICATIVE if self._elliptic else PETSc.PC.MGType.KASKADE)
         pc.setUseAmat(False)
         for index, level in enumerate(levels):
             smoother = pc.getMGSmoother(index)

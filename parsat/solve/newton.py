@@ -82,7 +82,9 @@ class Newton:
         snes.setTolerances(max_it=MOST_ITERATIONS)
         snes.setMaxFunctionEvaluations(10 * MOST_ITERATIONS)
         snes.setMaxKSPFailures(MOST_ITERATIONS)  # An unfinished update may still help, and `judge` decides.
-        self.linear = LinearSolver(snes.getKSP(), dmda, self.level, experience, system.clock)
+        self.linear = LinearSolver(
+            snes.getKSP(), dmda, self.level, experience, system.clock, bool(system.equation.instant)
+        )
         database, key = PETSc.Options(), "snes_linesearch_type"
         ours = key not in options.given()
         if ours:  # petsc4py 3.18 has no other way. `keep_in_bounds` does the search, within the bounds.

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import signalling
+from support.plain import random_state
 
-from parsat import Grid, InputError, Model, Simulation, SolverError
+from parsat import Convergence, Grid, InputError, Model, Simulation, SolverError, manufacture
 from parsat.runtime.parallel import MPI
 
 CEILING, ENERGY = "the total stays below a bound", "the energy falls"
@@ -153,3 +156,64 @@ def test_a_pulse_is_not_stepped_over(term):
 def test_gather_names_a_slip():
     with pytest.raises(InputError, match="Did you mean 'rho'"):
         Simulation(Model(), LINE, 1).gather("roh")
+
+
+def test_an_instant_fields_iterations_do_not_grow_with_the_grid():
+    model = Model(potential="phi", fields={"phi": {"diffusion": 1, "source": "rho", "instant": True}})
+
+    def iterations(cells):
+        simulation = Simulation(model, Grid(x=(0, 1), y=(0, 1), cells=cells), "1 + exp(-40 * (x - 0.3)^2 - 9 * y^2)")
+        simulation.step(0.02)
+        return simulation.evolution.counts["krylov"] / simulation.evolution.counts["newton"]
+
+    assert iterations(192) < min(1.5 * iterations(48), 4)
+
+
+def test_a_manufactured_solution_converges_at_second_order_in_3d():
+    fields = {
+        "c": {"diffusion": "1 + rho", "source": "rho - c"},
+        "phi": {"diffusion": 1, "source": "c - phi", "instant": True},
+    }
+    model = Model(diffusion="2 + sin(y)", drift=["c", 0, "cos(z)"], potential="phi", fields=fields)
+    exact = {"rho": "2 + sin(x + y + z - t)", "c": "cos(x - z + t)", "phi": "sin(y + t)"}
+    table, box = Convergence(exact), dict.fromkeys("xyz", (0, 2 * np.pi))
+    model = manufacture(model, Grid(**box, cells=8, periodic="xyz"), exact)
+    for cells in (10, 20):
+        start = {name: exact[name] for name in ("rho", "c")}
+        simulation = Simulation(model, Grid(**box, cells=cells, periodic="xyz"), start, order=2, time_order=2)
+        simulation.run(0.2, 0.5 / cells, quiet=True)
+        table.measure(simulation)
+    assert table.orders["L1"][0] > 1.8
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 2**16), st.floats(-30, 30), st.sampled_from([0, 1e-3, 1]), st.sampled_from([1e-3, 0.1, 10]))
+def test_the_bounds_and_the_masses_hold_at_any_step(seed, pull, diffusion, dt):
+    model = Model(
+        ["a", "b"],
+        saturation="1 - sigma",
+        potential={"a": "-pull * c"},
+        drift={"b": "near - 1"},
+        diffusion="D * sigma",
+        fields={"c": {"diffusion": 0.1, "source": "a - c"}, "near": {"kernel": "tophat(0.2)", "of": "a * b"}},
+        parameters={"pull": pull, "D": diffusion},
+    )
+    simulation = Simulation(model, LINE, random_state(LINE, seed, rough=True))
+    mass = simulation.mass()
+    simulation.step(dt)
+    density = simulation.gather()
+    assert 0 <= density.min() <= density.sum(axis=0).max() <= 1 + 1e-12
+    assert density.mean(axis=1) == pytest.approx(mass, rel=1e-12)
+
+
+def test_a_signal_draws_a_supercritical_mass_into_a_spike_and_that_is_said(capsys):
+    fields = {"c": {"diffusion": 1, "source": "rho - c", "instant": True}}
+    grid = Grid(x=(-1, 1), y=(-1, 1), cells=15)
+    Simulation(Model(diffusion=1, potential="-c", fields=fields), grid, "100 * exp(-4 * r^2)").run(0.1, quiet=True)
+    assert "The spike is unresolved" in "".join(capsys.readouterr())
+
+
+def test_diffusion_counts_against_a_collapse():
+    grid = Grid(x=(-1, 1), y=(-1, 1), cells=15)
+    with pytest.raises(SolverError, match="collapses"):
+        Simulation(Model(diffusion=1, interaction="-newtonian()"), grid, "100 * exp(-4 * r^2)").run(0.1, quiet=True)
