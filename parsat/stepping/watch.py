@@ -17,7 +17,8 @@ from parsat.system.equation import Equation
 from parsat.system.method import System
 from parsat.system.state import State
 from parsat.terms.entropy import EPS
-from parsat.terms.interaction import CONVOLVED
+from parsat.terms.interaction import Nonlocal
+from parsat.terms.response import Response
 from parsat.terms.stage import Evaluation
 from parsat.terms.term import ENERGY, MASS
 
@@ -87,7 +88,8 @@ class Watch:
     def check_resolution(self, system: System, old: State, state: State, first_peak: float) -> None:
         """Speak up when attraction has drawn the mass into a spike that is a cell or two wide."""
         equation, patch, grid = self._equation, system.patch, self._equation.grid
-        if CONVOLVED not in state.kept or math.isfinite(equation.bound):
+        attracting = [term for term in system.terms if isinstance(term, Nonlocal | Response)]
+        if not attracting or math.isfinite(equation.bound):
             return
         if state.most < max(4 * first_peak, state.sums.sum() / 500):
             return
@@ -97,7 +99,11 @@ class Watch:
         at = int(patch.blocks.cells[cell])
         sides = [(faces, side * faces.stride) for faces in patch.faces for side in (-1, 1)]
         beside = [at + offset for faces, offset in sides if faces.weight[at + min(offset, 0)] == 1]
-        well = density[cell] @ patch.spread(state.kept[CONVOLVED])
+        now = system.at_rest(state.time, state.u, state.scale, state.kept)
+        now.xi[:] = 0
+        for term in attracting:
+            term.add_xi(now)
+        well = density[cell] @ now.xi
         _, rank = system.comm.allreduce((sigma[at], system.comm.rank), op=MPI.MAXLOC)
         sharp = bool(beside) and sigma[beside].mean() < _SHARP * sigma[at] and well[at] < well[beside].mean()
         sharp, place = system.comm.bcast((sharp, grid.place(patch.blocks.box, cell)), root=rank)
@@ -140,4 +146,4 @@ def _can_collapse(system: System, state: State) -> bool:
     wide, narrow, point = (
         sum(t.spike_energy(masses, cell * part) for t in system.terms) for part in (1e-6, 1e-9, 1e-12)
     )
-    return point - narrow < 0.99 * (narrow - wide) < -_SLACK * abs(wide)
+    return math.isfinite(wide) and point - narrow < 0.99 * (narrow - wide) < -_SLACK * abs(wide)

@@ -44,6 +44,10 @@ class Response(Term):
     def add_xi(self, now: Evaluation) -> None:
         now.xi += self._formulas.in_cells(now)
 
+    def spike_energy(self, masses: Array, width: float) -> float:
+        """It may resist a collapse, so it is given the doubt."""
+        return np.inf
+
     def add_xi_slopes(self, now: Evaluation, slopes: Array) -> None:
         for q, slope in self._formulas.slopes_in_cells(now):
             slopes[:, q] += slope

@@ -147,7 +147,7 @@ def test_a_pulse_is_not_stepped_over(term):
             "sensed": {"drift": "c", "fields": {"c": {"kernel": 1, "of": pulse}}},
         }.get(term, {term: pulse})
         simulation = Simulation(Model(**terms), LINE, "1 + x")
-        simulation.run(until, quiet=True)
+        simulation.run(until, tolerance=2e-5, quiet=True)
         return simulation.gather()
 
     np.testing.assert_allclose(result("5 < t < 5.1", 10), result("1", 0.1), atol=0.01)
@@ -169,6 +169,7 @@ def test_an_instant_fields_iterations_do_not_grow_with_the_grid():
     assert iterations(192) < min(1.5 * iterations(48), 4)
 
 
+@pytest.mark.slow
 def test_a_manufactured_solution_converges_at_second_order_in_3d():
     fields = {
         "c": {"diffusion": "1 + rho", "source": "rho - c"},
