@@ -1,8 +1,10 @@
 """A model, a grid and a state, and the ways to move that state on."""
 
+import copy
 import math
 from collections.abc import Mapping
-from typing import Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +22,9 @@ from parsat.system.equation import Equation
 from parsat.system.initial import initial_density
 from parsat.terms.problem import Problem
 from parsat.timeloop.runnable import Runnable
+
+if TYPE_CHECKING:
+    from parsat.analysis.branch import Branch, Subject
 
 _SAMPLINGS = ("centre", "average")
 
@@ -67,7 +72,8 @@ class Simulation(Runnable):
         PETSc.garbage_cleanup(grid.comm)  # In parallel, this alone frees what earlier simulations held.
         problem = Problem(model, grid, sampling == "average", walls)
         equation = Equation(problem, self.order, steppers[0].published)
-        self._settings = {
+        self._walls, self._published = copy.deepcopy(walls), steppers[0].published
+        self._settings: dict[str, Any] = {
             "scheme": scheme,
             "order": self.order,
             "sampling": sampling,
@@ -101,13 +107,7 @@ class Simulation(Runnable):
 
     def gather(self, name: str | None = None) -> np.ndarray:
         """Return the densities on every rank, as (species, [z,] [y,] x), or one species or field. For small grids."""
-        model = self.model
-        if name is None:
-            return self._gathered(self.evolution.density()[..., : len(model.species)])
-        names = (*model.columns, *model.convolved)
-        if not isinstance(name, str) or spelling(name) not in names:
-            raise InputError(f"The model has no species or field {shown(name)}. {suggestion(name, names)}")
-        return self._gathered(self.evolution.variables()[..., [names.index(spelling(name))]])[0]
+        return self._gathered_by(name, self.evolution.density() if name is None else self.evolution.variables())
 
     def gather_xi(self) -> np.ndarray:
         """Return xi, the variation of the energy, as `gather` returns the state."""
@@ -117,9 +117,64 @@ class Simulation(Runnable):
         """Return each guarantee, with None if it holds for this model and scheme, or else with the reason why not."""
         return dict(self.evolution.guarantees)
 
+    def stability(self, count: int = 4) -> np.ndarray:
+        """Return the leading eigenvalues about the present state, which must be steady, the largest real part first.
+
+        They are complex. The zeros of the kept masses, and of translations along periodic axes, are left out.
+        """
+        from parsat.analysis.branch import stability  # Only now, since few runs need it.
+
+        return stability(self._subject(), self.evolution.density(), count)
+
+    def branch(
+        self,
+        parameter: str,
+        to: float | str,
+        output: str | PathLike[str] | None = None,
+        *,
+        step: float = 0.02,
+        overwrite: bool = False,
+    ) -> "Branch":
+        """Follow the present steady state, at fixed masses, as a parameter moves. The simulation stays as it is.
+
+        Args:
+            parameter: The name of one of the model's parameters.
+            to: The value at which to end.
+            output: A folder for the states and their table.
+            step: The longest step, in which the whole way to `to`, or a change as large as the state, counts as 1.
+            overwrite: Replace what `output` holds.
+        """
+        from parsat.analysis.branch import Way, follow
+
+        way = Way.of(self.model, parameter, to, step)
+        return follow(self._subject(), self.evolution.density(), way, output, overwrite)
+
     def describe(self) -> dict[str, Any]:
         """Return the model, the grid and the settings in a form that JSON can hold."""
         return {"model": self.model.describe(), "grid": self.grid.describe(), "simulation": dict(self._settings)}
+
+    def _subject(self) -> "Subject":
+        from parsat.analysis.branch import Subject
+
+        grid, settings = self.grid, dict[str, Any](self._settings, walls=self._walls, time=0)
+
+        def equation_of(model: Model) -> Equation:
+            problem = Problem(model, grid, settings["sampling"] == "average", self._walls)
+            return Equation(problem, self.order, self._published)
+
+        def restart(model: Model, block: np.ndarray) -> Simulation:
+            initial = {name: self._gathered_by(name, block) for name in model.initial_data(0)}
+            return Simulation(model, grid, initial, **settings)
+
+        return Subject(self.model, grid, self.time, equation_of, self.describe(), self._gathered_by, restart)
+
+    def _gathered_by(self, name: str | None, variables: np.ndarray) -> np.ndarray:
+        if name is None:
+            return self._gathered(variables[..., : len(self.model.species)])
+        names = (*self.model.columns, *self.model.convolved)
+        if not isinstance(name, str) or spelling(name) not in names:
+            raise InputError(f"The model has no species or field {shown(name)}. {suggestion(name, names)}")
+        return self._gathered(variables[..., [names.index(spelling(name))]])[0]
 
     def _gathered(self, block: np.ndarray) -> np.ndarray:
         whole = np.empty((block.shape[-1], *self.grid.shape))

@@ -8,7 +8,7 @@ from parsat import __version__, flags
 from parsat.flags import Parser
 from parsat.runtime import launcher
 
-SOLVING = ("run", "check", "sweep")
+SOLVING = ("run", "check", "sweep", "branch")
 
 _START = f"""A first movie:
   parsat example adhesion
@@ -54,7 +54,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     run = add("run", "run", "run a case, alone or under mpiexec or srun", epilog=flags.PETSC)
     dispersion = add("dispersion", "dispersion", "find the waves that grow about a case's mean state, and draw them")
     sweep = add("sweep", "sweep", "run a case for every combination of some values", epilog=flags.PETSC)
-    for command in (check, run, sweep, dispersion):
+    branch = add("branch", "branch", "follow a case's steady state along a parameter, and draw the diagram")
+    for command in (check, run, sweep, dispersion, branch):
         command.add_argument("path", type=flags.path, metavar="CASE.toml", help="the case file")
         command.add_argument(
             "--set",
@@ -65,6 +66,14 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
             help="change a parameter or a key, as in eps=0.05 or grid.cells=256; may be repeated",
         )
     dispersion.add_argument("--output", type=flags.path, metavar="FILE", help="default: CASE-dispersion.png")
+    branch.add_argument("--parameter", required=True, metavar="NAME", help="the parameter to move")
+    branch.add_argument("--to", required=True, metavar="VALUE", help="the value at which to end")
+    branch.add_argument(
+        "--switch", type=flags.count, default=0, metavar="N", help="also follow what leaves the first N branch points"
+    )
+    branch.add_argument("--step", type=flags.number, default=0.02, help="the longest, of the whole way (default: 0.02)")
+    branch.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-branch")
+    branch.add_argument("--overwrite", action="store_true", help="replace the branches in that folder")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
     flags.add_run_flags(run, ranks=launcher.tasks()[0], folder="the case's, or its name")
     sweep.add_argument(

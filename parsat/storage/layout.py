@@ -14,6 +14,7 @@ FRAMES = "frames"
 CHECKPOINT = "checkpoint.h5"
 SERIES = "series.h5"
 XDMF = "series.xdmf"
+BRANCH = "branch.csv"  # In the folder of a branch of steady states.
 CLAIM = ".parsat-claim"
 PARTIAL = ".parsat-partial-"  # How the name of a file starts until it is whole.
 

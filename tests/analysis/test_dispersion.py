@@ -161,9 +161,10 @@ def test_what_has_no_dispersion_relation_is_refused(terms, arguments, message):
         dispersion(Model(**terms), *arguments)
 
 
-def test_the_manual_runs_without_petsc_or_mpi():
+def test_the_manual_runs_without_petsc_or_mpi(tmp_path):
+    (tmp_path / "sticky.toml").write_text(blocks("docs/analysis.md", "toml")[0])
     check = "\nimport sys\nprint([name for name in ('petsc4py', 'mpi4py', 'numba') if name in sys.modules])"
-    assert launch.run(launch.python(blocks("docs/analysis.md", "python")[0] + check)).stdout == "[]\n"
+    assert launch.run(launch.python(blocks("docs/analysis.md", "python")[0] + check), cwd=tmp_path).stdout == "[]\n"
 
 
 def test_a_kernel_may_be_a_table_but_other_data_vary_in_space(tmp_path):

@@ -19,10 +19,10 @@ def waves(command):
 
 
 def test_the_manual_shows_what_is_printed(command):
-    command("example", "spinodal")
-    _, *expected = blocks("docs/analysis.md", "text")[0].splitlines()
-    assert command("dispersion", "spinodal.toml").splitlines() == expected
-    assert Path("spinodal-dispersion.png").exists()
+    Path("sticky.toml").write_text(blocks("docs/analysis.md", "toml")[0])
+    line, *expected = blocks("docs/analysis.md", "text")[0].splitlines()
+    assert command(*line.split()[2:]).splitlines() == expected
+    assert Path("sticky-dispersion.png").exists()
 
 
 def test_the_fastest_wave_and_the_fastest_mode(waves):

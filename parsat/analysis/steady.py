@@ -1,0 +1,230 @@
+"""Steady states by Newton's method, with borders for the kept masses, the translations and the parameter.
+
+    rate(u, value) + drifts . translations = 0,    masses(u) = those given,    translations . (u - anchor) = 0
+
+A translation's equation is the phase condition of continuation codes. All functions and methods are collective.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from parsat.analysis.derivative import Derivative
+from parsat.analysis.invariants import Invariants, find_invariants
+from parsat.errors import InputError, SolverError
+from parsat.mesh.exchange import largest, total
+from parsat.runtime.parallel import PETSc, collectively
+from parsat.system.equation import Equation
+from parsat.system.method import System
+from parsat.system.state import check_terms, extremes, reach_of, scale_of
+from parsat.terms.entropy import singularities
+
+Array = np.ndarray
+FAINT = 1e-20  # Of a species' size. Under a logarithmic entropy, a density above this is solved to its own digits.
+_SOLVED = 1e-10  # The relative change in a step as long as the slow time. Round-off is about a thousandth of it.
+_STALLED = 1e-8  # Where round-off is larger, this will do.
+_EDGE = 1e-6  # Of a species' size or of the bound: a cell this near to vacuum or to full counts as that, ...
+_LEAST_ROOM = 1e-11  # ... but an entropy that is singular at the bound has a derivative while the room has digits.
+_KEPT = 0.1  # The least part of its density, or of its room, that a cell keeps in one iteration.
+_NEAR = 0.02  # The most that Newton may move a state that is said to be steady, in relative L1.
+_PINNED = 1e-4  # Of the box in the slow time. A slower drift is the grid's pull on a pattern, and no travelling wave.
+_FADED = 2.0**-10  # Of its first size: a column that dies out along a branch is solved no finer than at this.
+_NUDGE = 1e-7
+
+
+class Unfit(SolverError):
+    """No steady state that can be linearised was found. The text says why, as a clause."""
+
+
+class Plane(NamedTuple):
+    """normal . (u - the guess) + along * (value - the guess's) = 0, which frees the parameter."""
+
+    normal: Array
+    along: float
+    span: float  # The parameter's unit.
+
+
+class Steady:
+    """The steady states of `equations(value)` that have the masses of the state `u`. Destroy it after use."""
+
+    def __init__(self, equations: Callable[[float], Equation], time: float, u: Array, value: float) -> None:
+        self._equations, self.time, self._systems = equations, time, dict[float, System]()
+        system = self.system(value)
+        self.comm, self.equation = system.comm, system.equation
+        self._active, self.derivative = system.patch.active, Derivative(system)
+        self.logarithmic = np.zeros(u.shape[1], dtype=bool)
+        self.logarithmic[: self.equation.species] = singularities(self.equation.model)[0]
+        position = system.patch.positions(np.arange(len(u)))
+        phases = [
+            (x - axis.low) / (axis.high - axis.low) for x, axis in zip(position, system.patch.grid.axes, strict=True)
+        ]
+        self._wave = np.prod([np.sin(2 * np.pi * phase + 1e-2) ** 2 for phase in phases], axis=0)[:, None]
+
+        peaks, self._least_scale = extremes(system, u)[2], np.zeros(u.shape[1])
+        stage = system.stage(time, 1 / self.slow_rate(u, value), u, self.scale(u))
+        typical = scale_of(np.maximum(peaks, reach_of(system, system.evaluate(stage, u))))
+        self._least_scale = _FADED * typical
+        self.absent = np.where(peaks < _EDGE * typical, typical, 0.0)  # The likely size of each column that is 0.
+
+        self.invariants: Invariants = find_invariants([system], time, u, self.scale(u))
+        self.masses = self.invariants.mass_fields(system.patch, u.shape[1]) * self.derivative.evolving
+        self._amounts = self.dots(self.masses, u)
+
+    def system(self, value: float) -> System:
+        """Return the system at a value of the parameter. It lasts until two others have been asked for."""
+        if value not in self._systems:
+            equation = self._equations(value)
+            made = System(equation, equation.grid.whole)
+            if self._systems and not self._is_alike(made):
+                made.destroy()
+                raise InputError("the mask or the set of terms changes with the parameter")
+            if len(self._systems) == 2:
+                self._systems.pop(next(iter(self._systems))).destroy()
+            self._systems[value] = made
+        self._systems[value] = self._systems.pop(value)
+        return self._systems[value]
+
+    def scale(self, u: Array) -> Array:
+        return np.maximum(scale_of(largest(self.comm, np.abs(u).max(axis=0))), self._least_scale)
+
+    def dots(self, fields: Array, field: Array) -> Array:
+        return total(self.comm, fields.reshape(len(fields), field.size) @ field.ravel())
+
+    def slow_rate(self, u: Array, value: float) -> float:
+        """Return the rate at which a wave half as long as the box changes. It sets the unit of time."""
+        system, scale = self.system(value), self.scale(u)
+        stage, rates = system.stage(self.time, 0.0, u, scale), []
+        rest = system.evaluate(stage, u).rate
+        for column in np.flatnonzero(largest(self.comm, self.derivative.evolving.any(axis=0))):
+            change = np.zeros_like(u)
+            own = u[:, [column]] if column < self.equation.species else 0 * self._wave
+            change[:, [column]] = _NUDGE * self._wave * (own if largest(self.comm, own.max()) else -scale[column])
+            change *= self._active[:, None]
+            moved = system.patch.owned(system.evaluate(stage, u - change).rate - rest) * self.derivative.evolving
+            rates.append(np.divide(*total(self.comm, [np.abs(part / scale).sum() for part in (moved, change)])))
+        return float(min((rate for rate in rates if 0 < rate < np.inf), default=1.0))
+
+    def settle(self, u: Array, value: float) -> Array:
+        """Return the exact steady state that `u` stands for, or raise InputError."""
+        try:
+            self._check_edges(self.system(value), u)
+            exact, _ = self.solve(u, value, u, self.slow_rate(u, value), most=40)
+        except Unfit as failure:
+            raise InputError(
+                f"The state cannot be linearised as a steady one: {failure}. If it is still changing, call "
+                "steady_state() first. Otherwise study it by time steps, from disturbed data or with `parsat sweep`."
+            ) from None
+        scale = self.scale(u)
+        moved, size = total(self.comm, [np.abs(part / scale).sum() for part in (exact - u, u)])
+        if moved > _NEAR * size:
+            raise InputError(
+                f"The state is not steady: it differs by {moved / size:.0%} from the nearest one that was found. "
+                "Call steady_state() first."
+            )
+        return exact
+
+    @np.errstate(all="ignore")  # An iteration that diverges is caught by its error.
+    def solve(
+        self, u: Array, value: float, anchor: Array, slow: float, plane: Plane | None = None, most: int = 8
+    ) -> tuple[Array, float]:
+        """Return the steady state near a guess, placed as `anchor` is, and the value. Only a `plane` lets that move."""
+        derivative, scale, first, before = self.derivative, self.scale(u), value, np.inf
+        ways = self.invariants.translations(self.system(value).patch, u, scale)
+        normal = plane.normal[None] if plane else ways[:0]
+        rows = np.concatenate([self.masses, ways / scale, normal])
+        targets = np.concatenate([self._amounts, self.dots(ways / scale, anchor), self.dots(normal, u)])
+        units = self.dots(np.abs(rows), scale + 0 * u)
+        numbers, corner = np.zeros(len(rows) - bool(plane)), np.zeros((len(rows),) * 2)
+        if plane:
+            corner[-1, -1] = plane.along
+            units[-1] += abs(plane.along) * plane.span
+        for iteration in range(most + 1):
+            system = self.system(value)
+            derivative.at(system, self.time, u, scale, slow)
+            sizes, left = self.sizes(u, scale), derivative.residual()
+            # Round-off in a mass is put back in proportion to the density, which leaves faint tails as they are.
+            borders = [*(self.masses * scale * sizes[:, : u.shape[1]]), *(ways * scale)]
+            columns = np.array([derivative.roughly(derivative.rows_of(each)) for each in borders])
+            columns = columns.reshape(len(borders), *sizes.shape)
+            known = -derivative.roughly(left) - np.tensordot(numbers, columns, 1)
+            ends = targets - self.dots(rows, u) - corner[:, -1:].sum(axis=1) * (value - first)
+            error = float(largest(self.comm, np.abs(np.append((known / sizes)[:, : u.shape[1]], ends / units)).max()))
+            if error < _SOLVED or before / 2 < error < _STALLED:
+                check_terms(system, derivative.now, Unfit)
+                self._check_edges(system, u)
+                self._check_rest(u, scale, numbers[len(self.masses) :], ways)
+                return u, value
+            if iteration == most or not np.isfinite(error):
+                break
+            if plane:
+                aside = value + _NUDGE * max(plane.span, 1e-2 * abs(value))
+                slope = (derivative.residual(self.system(aside)) - left) / (aside - value)
+                columns = np.concatenate([columns, [derivative.roughly(slope)]])
+            aim, before = max(min(error, 1e-2) * error / 10, _SOLVED / 2), error
+            if (found := derivative.bordered(sizes, columns, rows, corner, known, ends, aim)) is None:
+                break
+            u, numbers = self.moved(u, found[0], system.equation.bound), numbers + found[1][: len(numbers)]
+            value += float(found[1][-1]) if plane else 0.0
+        self._check_edges(self.system(value), u, near=_KEPT ** (most / 2))
+        raise Unfit("Newton's method finds no steady state near it")
+
+    def moved(self, u: Array, change: Array, bound: float) -> Array:
+        """Return u + change, cut back in each cell that would come near to vacuum or to the bound."""
+        species, new = self.equation.species, u + change * self._active[:, None]
+        own, old = new[:, :species], u[:, :species]
+        np.maximum(own, _KEPT * old, out=own)
+        if np.isfinite(bound):
+            top = bound - _KEPT * np.maximum(bound - old.sum(axis=1), 0)
+            own *= (top / np.maximum(own.sum(axis=1), top))[:, None]
+        return new
+
+    def destroy(self) -> None:
+        self.derivative.destroy()
+        for system in self._systems.values():
+            system.destroy()
+        PETSc.garbage_cleanup(self.comm)
+
+    def _is_alike(self, system: System) -> bool:
+        same = system.equation.unknowns == self.equation.unknowns and np.array_equal(system.patch.active, self._active)
+        return not largest(self.comm, not same)
+
+    def sizes(self, u: Array, scale: Array, relative: bool = True) -> Array:
+        """Return the unit of each unknown's error. The further ones follow from the rest, so they hardly count."""
+        sizes = np.empty((len(u), self.equation.unknowns))
+        sizes[:, : u.shape[1]] = np.where(self.logarithmic & relative, u + FAINT * scale, scale)
+        if sizes.shape[1] > u.shape[1]:
+            reach = sum(faces.reciprocal**2 for faces in self.derivative.system.patch.faces)
+            stiffness = sum(term.stiffness(reach) for term in self.derivative.system.terms)
+            sizes[:, u.shape[1] :] = stiffness * scale[: self.equation.species].max()
+        return sizes
+
+    def _check_edges(self, system: System, u: Array, near: float = _EDGE) -> None:
+        """Refuse vacuum and full cells. Diffusion, or a logarithmic entropy in faint tails, makes them harmless."""
+        model, patch, near = system.equation.model, system.patch, max(near, _EDGE)
+        species = len(model.species)
+        density, peaks = u[:, :species], extremes(system, u)[2][:species]
+        diffuses = np.zeros(density.shape, dtype=bool)
+        if model.diffusion:  # It may vanish with the density.
+            now = system.at_rest(self.time, u, self.scale(u))
+            rates = patch.owned(reduce(np.add, (term.exchange_rate(now) for term in system.terms), 0 * now.rate))
+            rates = rates[:, :species]
+            diffuses = rates > 10 * near * largest(self.comm, rates.max(axis=0))
+        empty = (density <= near * peaks) & ~diffuses & ~(self.logarithmic[:species] & (peaks > 0))
+        room = _LEAST_ROOM if system.equation.singular_above else near
+        edges = {f"{name} is 0": cells for name, cells in zip(model.species, empty.T, strict=True)}
+        edges["the total is at its bound"] = (density.sum(axis=1) >= (1 - room) * model.bound) & ~diffuses.all(axis=1)
+        with collectively(self.comm):
+            for what, cells in edges.items():
+                if (found := cells & patch.active).any():
+                    raise Unfit(
+                        f"{what} at {patch.grid.place(patch.blocks.box, int(found.argmax()))}, and states with vacuum "
+                        "or full cells come in continua, where the flux has no derivative. Diffusion would remove them"
+                    )
+
+    def _check_rest(self, u: Array, scale: Array, drifts: Array, ways: Array) -> None:
+        if len(ways):
+            moved, size = largest(self.comm, [np.abs(np.tensordot(drifts, ways, 1)).max(), np.abs(u / scale).max()])
+            if moved > _PINNED * size:
+                raise Unfit("the pattern travels along a periodic axis")
