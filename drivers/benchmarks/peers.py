@@ -14,6 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 import scipy.fft
+import scipy.integrate
 
 Kernel = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -161,6 +162,22 @@ def py_pde_chemotaxis(initial: np.ndarray, until: float) -> tuple[np.ndarray, fl
     start = time.process_time()
     advance(state, 0.0, until)
     return state.data[0], time.process_time() - start
+
+
+def lsoda(cells: int, until: float, rtol: float) -> np.ndarray:
+    """Return d rho/dt = (rho rho_x)_x + rho (1 - rho) on (0, 20) from a step, as a short SciPy script finds it."""
+    dx = 20 / cells
+
+    def rate(_: float, rho: np.ndarray) -> np.ndarray:
+        speed = (rho[:-1] - rho[1:]) / dx
+        flux, change = np.where(speed > 0, rho[:-1], rho[1:]) * speed / dx, rho * (1 - rho)
+        change[:-1] -= flux
+        change[1:] += flux
+        return change
+
+    start = 0.8 * ((np.arange(cells) + 0.5) * dx < 3)
+    options = {"rtol": rtol, "atol": rtol / 100, "lband": 1, "uband": 1}
+    return scipy.integrate.solve_ivp(rate, (0, until), start, "LSODA", **options).y[:, -1]
 
 
 def fipy(

@@ -38,6 +38,16 @@ def chemotaxis(initial: np.ndarray) -> "parsat.Simulation":
     return parsat.Simulation(model, parsat.Grid(x=(0, 10), y=(0, 10), cells=len(initial)), {"rho": initial})
 
 
+def sorting(cells: int) -> "parsat.Simulation":
+    """A noisy mixture that fills (0, 16)^2, and sorts itself under a cone kernel of radius 1."""
+    own, cross = "-cone(1)", "-cone(1) / 2"
+    model = parsat.Model(
+        ["rho", "eta"], "0.05 * sigma**2", interaction=[[own, cross], [cross, own]], saturation="1 - sigma"
+    )
+    mixture = {"rho": "0.25 + 0.05 * noise(0)", "eta": "0.25 + 0.05 * noise(1)"}
+    return parsat.Simulation(model, parsat.Grid(x=(0, 16), y=(0, 16), cells=cells), mixture)
+
+
 def compile_all(kernel: str = "quadratic") -> None:
     """Take a few short and long steps, so that no compilation is timed later."""
     for simulation in (adhesion(96, kernel), saturation(96)):

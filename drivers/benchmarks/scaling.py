@@ -80,32 +80,32 @@ def size(kernel: str, cells: int = 1024) -> None:
 
 
 def ranks(kernel: str, cells: int = 1024) -> None:
-    """Take the same steps of dt = dx in turn on one rank, on two, and on each of the two by itself.
+    """Take the whole error-controlled run, piece by piece in turn on one rank, on two, and on each of the two alone.
 
     The last shows what the machine allows: cores that share a cache or a memory bus slow each other down.
     """
     from parsat.runtime.parallel import MPI, say
 
-    world, dt = MPI.COMM_WORLD, 4 / cells
+    world = MPI.COMM_WORLD
     if world.size != 2:
         sys.exit("Start this measure with mpiexec -n 2.")
     runs = [problems.adhesion(cells, kernel, comm=comm) for comm in (MPI.COMM_SELF, world, MPI.COMM_SELF)]
     seconds = [0.0] * len(runs)
-    for turn in range(2, 10 + 8 * 1024 // cells):
+    for until in (0.1, 1, 3, 6, 10, 15, 25, 45):
         for index, simulation in enumerate(runs):
             world.barrier()
             start = time.perf_counter()
             if index or world.rank == 0:
-                simulation.run(4 * turn * dt, dt=dt, quiet=True)
+                simulation.run(until, quiet=True)
             taken, done = time.perf_counter() - start, world.Ibarrier()
             while not done.Test():  # A rank that waited in MPI would keep its core busy.
                 time.sleep(1e-3)
-            seconds[index] += world.allreduce(taken, max) * (turn > 2)
+            seconds[index] += world.allreduce(taken, max)
     one, two, apart = seconds
     say(
         world,
         f"{cells}^2: {one:.2f} s on 1 rank, {two:.2f} s on 2: {one / two:.2f} times. "
-        f"Two separate runs at once gain {2 * one / apart:.2f} times.",
+        f"Two separate runs at once gain {2 * one / apart:.2f} times, so the share is {apart / two / 2:.2f}.",
     )
 
 

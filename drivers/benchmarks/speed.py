@@ -5,6 +5,8 @@
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
     python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 9 minutes
     python drivers/benchmarks/speed.py chemotaxis   # volume-filling chemotaxis on 256^2, against py-pde: 3 minutes
+    python drivers/benchmarks/speed.py steps        # 128^2 to t = 45: steps, and the worst error in time on the way
+    python drivers/benchmarks/speed.py line         # a small 1D run, set-up included, against SciPy's LSODA
 
 Add `--kernel gaussian` for a kernel with no special structure. Compilation is left out on both sides. py-pde gets the
 faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft` gives it the usual rfft2.
@@ -12,6 +14,7 @@ faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft`
 
 import argparse
 import os
+from importlib.util import find_spec
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # Idle threads would count as CPU time.
     os.environ.setdefault(variable, "1")
@@ -20,9 +23,11 @@ import numpy as np  # noqa: E402
 import peers  # noqa: E402
 import problems  # noqa: E402
 
+import parsat  # noqa: E402
 from parsat.plot import Chart, curves  # noqa: E402
 
 Result = tuple[np.ndarray, float]
+TOLERANCES = (3e-3, 1e-3, 2e-4, 3e-5, 3e-6, 3e-7)
 
 
 def ours(cells: int, until: float, kernel: str, **settings: float) -> Result:
@@ -45,15 +50,21 @@ def compare(peer: str, theirs: Result, name: str, mine: Result) -> None:
 
 
 def errors_against_time(cells: int, until: float, kernel: str) -> Chart:
-    """The error is that of the time stepping alone: all three have the same grid and flux."""
+    """The error is that of the time stepping alone: all three have the same grid and flux.
+
+    The reference is parsat at a tolerance of 1e-9. That py-pde converges to it too shows that it favours neither.
+    """
     function = getattr(peers, kernel)
-    reference, _ = peers.py_pde(cells, until, function, tolerance=1e-7, pruned=True)
+    reference, _ = ours(cells, until, kernel, tolerance=1e-9)
     runs = {
-        "parsat, error control": [ours(cells, until, kernel, tolerance=value) for value in (1e-2, 1e-3, 1e-4, 1e-5)],
+        "parsat, error control": [ours(cells, until, kernel, tolerance=value) for value in TOLERANCES],
         "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7, 9)],
-        "py-pde": [peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5)],
-        "FiPy": [peers.fipy(cells, until, function, dt) for dt in (1 / 8, 1 / 16)],
+        "py-pde": [
+            peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5, 1e-6)
+        ],
     }
+    if find_spec("fipy"):
+        runs["FiPy"] = [peers.fipy(cells, until, function, dt) for dt in (1 / 8, 1 / 16)]
     lines = {
         name: ([seconds for _, seconds in results], [distance(state, reference) for state, _ in results])
         for name, results in runs.items()
@@ -77,14 +88,39 @@ def chemotaxis(cells: int, until: float) -> None:
     compare("py-pde", theirs, "at its default tolerance", (simulation.gather("rho"), seconds))
 
 
+def steps(cells: int, until: float, kernel: str) -> None:
+    def frames(**settings: float) -> tuple[list[np.ndarray], int]:
+        simulation, states = problems.adhesion(cells, kernel), []
+        for part in (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1):
+            simulation.run(part * until, quiet=True, **settings)
+            states.append(simulation.gather())
+        return states, simulation.evolution.steps
+
+    (states, count), (exact, _) = frames(), frames(tolerance=1e-8)
+    print(f"{count} steps, and a worst error of {max(map(distance, states, exact)):.1e} at seven times")
+
+
+def line(cells: int, until: float) -> None:
+    """Both are timed in turn, and the best of ten counts."""
+    model, start = {"entropy": "rho^2/2", "source": "rho*(1-rho)"}, "0.8*(x < 3)"
+
+    def mine() -> np.ndarray:
+        simulation = parsat.Simulation(parsat.Model(**model), parsat.Grid(x=(0, 20), cells=cells), start)
+        simulation.run(until, quiet=True)
+        return simulation.gather()[0]
+
+    runs = {"parsat": mine, "LSODA": lambda: peers.lsoda(cells, until, 1e-4)}
+    exact = peers.lsoda(cells, until, 1e-10)
+    errors = [distance(run(), exact) for run in runs.values()]
+    seconds = np.min([[problems.cpu_seconds(run) for run in runs.values()] for _ in range(10)], axis=0)
+    for name, time, error in zip(runs, seconds, errors, strict=True):
+        print(f"{name}: {1e3 * time:.0f} ms, error {error:.1e}")
+    print(f"parsat takes {seconds[0] / seconds[1]:.1f} times as long")
+
+
 def main() -> None:
-    sizes = {
-        "fixed": (256, 2),
-        "controlled": (256, 45),
-        "fipy": (128, 2),
-        "accuracy": (256, 2),
-        "chemotaxis": (256, 40),
-    }
+    sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (256, 2)}
+    sizes |= {"steps": (128, 45), "line": (200, 10), "chemotaxis": (256, 40)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("measure", choices=sizes)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
@@ -97,9 +133,12 @@ def main() -> None:
     if options.measure == "chemotaxis":
         return chemotaxis(cells, until)
     kernel, function = options.kernel, getattr(peers, options.kernel)
+    if options.measure == "line":
+        return line(cells, until)
     print(f"adhesion, {kernel} kernel, {cells} x {cells} cells, to t = {until:g}", flush=True)
+    if options.measure == "steps":
+        return steps(cells, until, kernel)
     if options.measure == "accuracy":
-        # The explicit method wins on the coarser grid.
         curves(options.picture, *(errors_against_time(n, until, kernel) for n in (3 * cells // 8, cells)))
         return None
     if options.measure == "fipy":
@@ -109,8 +148,7 @@ def main() -> None:
     theirs = peers.py_pde(cells, until, function, pruned=not options.plain_fft)
     if options.measure == "fixed":
         return compare("py-pde", theirs, "at dt = 1/64", ours(cells, until, kernel, dt=1 / 64))
-    compare("py-pde", theirs, "at its default tolerance", ours(cells, until, kernel))
-    return compare("py-pde", theirs, "at tolerance 1e-3", ours(cells, until, kernel, tolerance=1e-3))
+    return compare("py-pde", theirs, "at its default tolerance", ours(cells, until, kernel))
 
 
 if __name__ == "__main__":

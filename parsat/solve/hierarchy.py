@@ -49,13 +49,15 @@ class Level:
         )
         self.coarser.coarsen()
 
-        columns = (self._parents[:, None] * unknowns + np.arange(unknowns, dtype=PETSc.IntType)).ravel()
-        own = (np.arange(len(columns) + 1, dtype=PETSc.IntType), columns, np.ones(len(columns)))
-        none = (np.zeros(len(columns) + 1, dtype=PETSc.IntType), columns[:0], np.ones(0))
-        sizes = [(count * unknowns, PETSc.DECIDE) for count in (blocks.count, coarse.count)]
-        self.interpolation = PETSc.Mat().createAIJWithArrays(
-            sizes, (own, none) if self.comm.size > 1 else own, unknowns, comm=self.comm
-        )
+        # Each cell takes its parent's value. As a scatter, that needs a third of a sparse matrix's memory.
+        source, target = self.coarser.matrix.mat.createVecRight(), self.matrix.mat.createVecRight()
+        firsts = [vector.getOwnershipRange()[0] // unknowns for vector in (source, target)]
+        cells = firsts[0] + self._parents, np.arange(firsts[1], firsts[1] + blocks.count, dtype=PETSc.IntType)
+        parents, children = (PETSc.IS().createBlock(unknowns, each, comm=PETSc.COMM_SELF) for each in cells)
+        scatter = PETSc.Scatter().create(source, parents, target, children)
+        self.interpolation = PETSc.Mat().createScatter(scatter, self.comm)
+        for item in (source, target, parents, children, scatter):
+            item.destroy()
 
     def reset(self, diagonal: Array) -> None:
         for level in self.chain():

@@ -14,8 +14,8 @@ from parsat.solve import options
 from parsat.solve.fused import FusedILU
 from parsat.solve.hierarchy import Level
 
-# The cost of a set-up and of an iteration, measured in iterations with ILU.
-_COSTS = {"fused": (0.5, 0.5), "ilu": (2.0, 1.0), "multigrid": (2.0, 1.9), "direct": (4.0, 4.0)}
+# The cost of filling and factorising, and of an iteration, measured in iterations with ILU.
+_COSTS = {"fused": (2.0, 0.42), "ilu": (2.3, 1.0), "multigrid": (2.7, 1.75), "direct": (4.5, 4.0)}
 _TYPICAL = {"fused": 1, "ilu": 1, "multigrid": 2.5, "direct": 1}  # Iterations at which each is first tried.
 _MOST_ITERATIONS = 100
 _ELLIPTIC = 50.0  # What ILU is taken to cost extra on an elliptic matrix, so that it is tried only if multigrid fails.
@@ -65,9 +65,9 @@ class LinearSolver:
 
     def __init__(self, ksp: Any, dmda: Any, level: Level, experience: Experience, clock: Clock, elliptic: bool) -> None:
         self.ksp, self._dmda, self._level, self._experience, self._clock = ksp, dmda, level, experience, clock
-        self._given, self._elliptic = options.given(), elliptic
+        self._given, self._elliptic, self._lean = options.given(), elliptic, _is_large(level)
         # The flexible form is quicker, but takes more memory.
-        self._krylov = self._given.get("ksp_type") or ("bcgs" if _is_large(level) else "fbcgs")
+        self._krylov = self._given.get("ksp_type") or ("bcgs" if self._lean else "fbcgs")
         # Every rank factorises the whole matrix, at a cost for each row that grows with the grid's cross-section.
         rows, section = level.matrix.mat.getSize()[0], math.prod(sorted(shape_of(level.blocks.whole))[:-1])
         self._surcharges = {"ilu": _ELLIPTIC * elliptic, "multigrid": 0.0}
@@ -112,7 +112,7 @@ class LinearSolver:
         elif method == "given":
             pc.setDM(self._dmda)
         else:
-            _relax(pc, self._level, lean=_is_large(self._level))
+            _relax(pc, self._level, self._lean)
         pc.setFromOptions()  # Last, so that the command line wins.
         pc.destroy()
         return True
@@ -135,6 +135,8 @@ class LinearSolver:
         digits = -math.log10(max(self.ksp.getTolerances()[0], 1e-16))
         if self.method == self._experience.method and (digits >= 1 or not solved):
             self._experience.note(iterations * _DIGITS / max(digits, 1), not solved)
+        if self._lean and not self._fused:
+            self._free_vectors()
         return solved
 
     def destroy(self) -> None:
@@ -142,6 +144,15 @@ class LinearSolver:
             self.attach(False)
             self._fused.free()
             self._fused = None
+
+    def _free_vectors(self) -> None:
+        """Make room for the next filling of the matrix. A reset would take the PC's set-up too, so that steps aside."""
+        pc, stand_in = self.ksp.getPC(), PETSc.PC().create(self.ksp.comm)
+        self.ksp.setPC(stand_in)
+        self.ksp.reset()
+        self.ksp.setPC(pc)
+        for item in (pc, stand_in):
+            item.destroy()
 
     def _multigrid(self, pc: Any) -> None:
         """Each level starts from the solution of the one below, and takes one sweep. If elliptic, it is a V-cycle."""

@@ -42,7 +42,7 @@ class StencilMatrix:
     def reset(self, diagonal: Array, volumes: Array) -> None:
         """Start again from diagonal[unknown] * volumes[cell]."""
         self.fillings += 1
-        self.values.fill(0)
+        self.values[self._split :] = 0
         _set_diagonal(self.values, self._slots, self.starts, diagonal, volumes)
 
     def add_faces(self, axis: int, slopes: Array, factors: Array) -> None:
@@ -130,6 +130,8 @@ def _set_diagonal(values: Array, slots: Array, starts: Array, diagonal: Array, v
     size = len(diagonal)
     for c in range(len(slots)):
         corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
+        for k in range(starts[0, c] * size * size, starts[0, c + 1] * size * size):
+            values[np.uint64(k)] = 0.0
         for p in range(size):
             values[corner + p * length + p] = diagonal[p] * volumes[c]
 

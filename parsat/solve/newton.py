@@ -103,9 +103,8 @@ class Newton:
         findings, matrix = self.findings, self.level.matrix.mat
         findings.solves += 1
         found, length = findings.convolution
-        self.running = solve = _Solve(self, stage, aim, kept)
+        self.running = solve = _Solve(self, stage, aim, guess, kept)
         self.columns(self.unknown)[:, : guess.shape[1]] = guess
-        del guess, kept
         with self.system.clock("linear solve"):  # The callbacks have parts of their own.
             try:
                 solve.with_convolution = whole or (findings.solves < found + _MEMORY and stage.length > length / 2)
@@ -157,9 +156,10 @@ class _Solve:
     now: Evaluation  # Of the latest iterate.
     sizes: Sizes
 
-    def __init__(self, newton: Newton, stage: Stage, aim: Aim, rough: Kept | None) -> None:
+    def __init__(self, newton: Newton, stage: Stage, aim: Aim, guess: Array, rough: Kept | None) -> None:
         self._newton, self._system, self._findings = newton, newton.system, newton.findings
         self._stage, self._aim, self._rough = stage, aim, rough
+        self._guess: Array | None = guess  # Until it has been evaluated.
         self.verdict, self.with_convolution = _CONTINUE, False
         self.whole: Whole | None = None
         self._kept_before: Kept = {}
@@ -171,7 +171,8 @@ class _Solve:
     def function(self, unknown: Any, out: Any) -> None:
         u = self._newton.columns(unknown, readonly=True)[:, : len(self._stage.scale)]
         if not (self._tried and largest(self._system.comm, not np.array_equal(u, self.now.u)) == 0):
-            self._evaluate(u.copy(), self._rough)
+            self._evaluate(u.copy() if self._guess is None else self._guess, self._rough)
+        self._guess = None
         self._tried, self.sizes = False, residual(self._system, self.now, self._newton.columns(out))
 
     def linearise(self) -> None:
@@ -260,6 +261,7 @@ class _Solve:
             return _FAILED
         if error > _LAG * previous:
             self._weigh_convolution(previous)
+        self._kept_before = {}
         if error < FAR and iteration >= self._best[0] + 2:
             # The projection moves a rough update, and a stiff step can magnify that until nothing is gained.
             self._roughest = 1e-4

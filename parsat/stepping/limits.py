@@ -33,7 +33,7 @@ def step_limit(system: System, now: Evaluation, old: Array, explicit: bool) -> f
     fastest = _fastest(old, leaving, entering, cells, equation.bound, now.stage.floor)
     if explicit:
         laplacian = sum(4 * faces.reciprocal**2 for faces in now.stage.faces)
-        convex = replace(now, stage=replace(now.stage, lagged=Lagged(now.u, now.kept, now.cells, False)))
+        convex = replace(now, stage=replace(now.stage, lagged=Lagged(now.u, now.kept, lambda: now.cells, False)))
         further = sum(term.stiffness(laplacian) for term in system.terms)
         diffusivity = _diffusivity(jacobian.mobilities(system, now), jacobian.xi_slopes(system, convex), further, cells)
         fastest = max(fastest, laplacian / 2 * diffusivity) + _plain_rate(system, now)

@@ -6,6 +6,7 @@ value, and stays as it is.
 
 import math
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Window:
     def __init__(self, equation: Equation, box: Box, experience: Experience) -> None:
         self.system, self.box, self._experience = System(equation, box), box, experience
         self.equation, self.is_whole = equation, box == equation.grid.whole
+        self._extents: WeakKeyDictionary[State, dict[float, Box]] = WeakKeyDictionary()
         self._outside: Array | None = None  # The state on the whole grid, with 0 in the window.
         self.outside_sums, self.outside_least, self.outside_energy = np.zeros(equation.species), math.inf, 0.0
 
@@ -89,7 +91,8 @@ class Window:
 
     def outrun(self, state: State) -> Box | None:
         """Return a wider window if a step has carried mass to the edge of this one."""
-        if self.is_whole or clearance(self.equation, self.box, self._occupied(state, _SPILT)) > 0:
+        boxes = (self._occupied(state, level) for level in (_EMPTY, _SPILT))  # The first is needed in any case.
+        if self.is_whole or any(clearance(self.equation, self.box, box) > 0 for box in boxes):
             return None
         return around(self.equation, self.box, margin=0.25)
 
@@ -112,7 +115,9 @@ class Window:
 
     def _occupied(self, state: State, level: float) -> Box:
         with self.system.clock("window"):
-            return occupied(self.equation, self.system.patch.blocks, state.u, level * state.peaks)
+            if level not in (found := self._extents.setdefault(state, {})):
+                found[level] = occupied(self.equation, self.system.patch.blocks, state.u, level * state.peaks)
+            return found[level]
 
     def _transfer(self, whole: Array, part: Array, inward: bool) -> Array:
         grid, each = self.equation.grid, slice(0, part.shape[1])

@@ -9,6 +9,7 @@ With base = rho_old and length = dt this is the paper's step. Other steppers cho
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class System:
         stage = Stage(time, length, base, scale, _FLOOR * scale, None, faces, line, relaxation=relaxation)
         stage.fixed.update({term: term.fix(stage) for term in self.terms if term.opens})
         if lagged is not None:
-            stage = replace(stage, lagged=Lagged(base, lagged, self._ghosted(stage, base, lagged), old_faces))
+            stage = replace(stage, lagged=Lagged(base, lagged, partial(self._ghosted, stage, base, lagged), old_faces))
         stage.fixed.update({term: term.fix(stage) for term in self.terms if not term.opens})
         return stage
 
@@ -87,7 +88,7 @@ class System:
                 term.add_xi(now)  # (3.7f to h)
             if jitter is not None:
                 xi *= jitter
-            carried = Totals.of(equation, stage.lagged.cells if stage.lagged and stage.lagged.faces else cells, stage)
+            carried = Totals.of(equation, stage.lagged.cells() if stage.lagged and stage.lagged.faces else cells, stage)
             for faces in stage.faces:
                 now.fluxes.append(Flux(equation, faces, stage, carried, self._motion(now, faces)))  # (3.7c to e)
                 flux = now.fluxes[-1].values()  # (3.7b)

@@ -107,7 +107,7 @@ class ConcaveEntropy(Entropy):
         yield from ()  # `Entropy` has given those of both.
 
     def fix(self, stage: Stage) -> Array | None:
-        return None if stage.lagged is None else self.local.variation(stage.lagged.cells, stage.floor)
+        return None if stage.lagged is None else self.local.variation(stage.lagged.cells(), stage.floor)
 
     def add_xi(self, now: Evaluation) -> None:
         if now.stage.lagged is None:

@@ -1,5 +1,6 @@
 """The equation that one implicit solve meets, and the values of the scheme for one trial state."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ class Lagged(NamedTuple):
 
     u: Array
     kept: Kept
-    cells: Array  # u, ghosted.
+    cells: Callable[[], Array]  # Returns u ghosted, which few models need. Collective.
     faces: bool  # Whether the density and psi at the faces are its own too.
 
 
