@@ -1,7 +1,7 @@
 """Predict the efficiency of the whole error-controlled adhesion run on a cluster, from counts measured on one machine.
 
     run="python drivers/benchmarks/messages.py --kernel gaussian --until 45 --save counts.jsonl --cells"
-    for cells in 32 512 1024; do $run $cells; done
+    for cells in 32 256 512; do $run $cells; done
     mpiexec --oversubscribe -n 4 $run 512
     python drivers/benchmarks/predict.py counts.jsonl
 
@@ -95,7 +95,7 @@ def predict(runs: list[dict], options: argparse.Namespace) -> None:
     for name, count in many.items():
         print(f"  {name:42}{count:10,.0f}    on {cut['ranks']} ranks, {more[name]:.2f} times as many as on one")
     for name, (count, each) in parts.items():
-        print(f"  {name:42}{f'{count:.3g}' * (count != 1):>10}{count * each:10.1f} s{count * each / total:6.0%}")
+        print(f"  {name:42}{'' if count == 1 else f'{count:.3g}':>10}{count * each:10.1f} s{count * each / total:6.0%}")
     print(f"The run takes {total:,.0f} s: an efficiency of {ideal / total:.0%}.")
     check(cut)
 
