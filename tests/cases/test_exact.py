@@ -62,4 +62,8 @@ def test_small_waves(k, kappa, grows):
 
 
 def test_the_validation_page_holds_what_its_command_prints():
-    assert "\n".join(known.waves()) in (launch.ROOT / "docs/validation.md").read_text()
+    """A step is solved to a thousandth of its change, so a rate's last digit depends on the release of PETSc."""
+    head, rule, *rows = known.waves()
+    page = (launch.ROOT / "docs/validation.md").read_text().partition(f"{head}\n{rule}\n")[2].partition("\n\n")[0]
+    printed, shown = ([float(word) for word in text.replace("|", " ").split()] for text in (" ".join(rows), page))
+    assert shown == pytest.approx(printed, rel=1e-3)
