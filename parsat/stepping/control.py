@@ -1,7 +1,7 @@
 """Chooses the length of each step from a few numbers, and judges whether the state has stopped changing.
 
 Sizes are L1 norms, for each species by itself. A step's error must be small beside what the species has: its mass or,
-if that is less, the way that it has come. So neither units nor a large background matter. A motion too small to show
+if that is less, the way it has come of late. So neither units nor a large background matter. A motion too small to show
 in that error may still grow into one that does, so steps are also kept short enough to follow its rate.
 """
 
@@ -15,8 +15,8 @@ DEFAULT_THRESHOLD = 1e-6
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
 _NOISE = 1e-12  # Of a species' mass: a smaller change may be round-off.
 _DYING = 1e-9  # Of the most that a species has been: it is not followed on its own scale below this.
-_OF_PATH = 5  # The path counts this many times, so that for any ordinary motion it is the mass that matters.
-_REMEMBERED = 10  # A motion that has died away is forgotten: its path is at most this times speed * time so far.
+_OF_PATH = 8  # The path counts this many times, so that for any ordinary motion it is the mass that matters.
+_FADING = 0.5  # The path is forgotten as the motion turns or dies away: by about e in a period, or in five e-folds.
 _OF_COMING = 1e-3  # A change that a formula of time is about to make counts this much, so a faint onset costs little.
 _OF_SOLVER = 0.05, 0.02  # Newton's residual may be this part of the error allowed, and of the step's change.
 _SAFETY, _REFUSED = 0.9, 1.5  # Aim at this part of the longest step, and refuse an error this many times too large.
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
 class Track(NamedTuple):
     """What is remembered of one species."""
 
-    path: float = 0.0  # The sum of all its changes.
+    path: float = 0.0  # The sum of its changes, of which the earlier ones fade.
     most: float = 0.0  # Its largest mass.
     speed: float = 0.0
     rising: int = 0  # Steps in a row in which that has risen.
@@ -164,18 +164,17 @@ class Controller(NamedTuple):
         for track, error, change, mass, size in zip(
             self.tracks, *outcome[:3], self._sizes(outcome.mass, _DYING), strict=True
         ):
-            speed = change / dt
+            speed, part = change / dt, max(error / change, 1e-300) if change else 1.0
             # Terms taken partly at the old time hold back a long step, so only like steps show a rise or a fall.
             unlike = outcome.order == 1 and (dt - self.last_dt) * math.copysign(1, speed - track.speed) < -1e-3 * dt
             moving = change > _NOISE * size and track.speed > 0
             rising = 0 if not moving else track.rising if unlike else (track.rising + 1) * (speed > track.speed)
             if change > max(_NOISE * size, _OF_COMING * track.coming):
-                part = max(error / change, 1e-300)
                 following = min(following, (_FOLLOWED / part) ** (1 / outcome.order))
                 if rising >= _STREAK and (part < _RESOLVED or outcome.order == 1):
                     rise = math.log(max(speed / track.speed, 1)) * 2 * dt / (dt + self.last_dt)
                     growing = min(growing, max(0.5, fine / max(rise, part / 5)))
-            path = min(track.path + change, _REMEMBERED * speed * (self.elapsed + dt))
+            path = track.path * math.exp(-_FADING * part ** (1 / outcome.order)) + change
             tracks.append(Track(path, max(track.most, mass), speed, rising, track.coming))
         return tuple(tracks), following, growing
 

@@ -98,6 +98,25 @@ def test_a_small_change_after_a_large_one_has_died_away():
     assert gain(heat("1e-4 * (50 < t < 51)", "x < 0.5"), 100) == pytest.approx(1e-4, rel=0.01)
 
 
+def test_a_faint_oscillation_is_followed_however_long_it_goes_on():
+    simulation = heat("1e-3 * cos(t) + 300 - rho", 300.0005)
+    simulation.run(16 * math.pi, quiet=True)
+    assert simulation.mass()[0] - 300 == pytest.approx(5e-4, rel=0.03)
+
+
+@pytest.mark.parametrize("term", ["diffusion", "mobility"])
+def test_a_pulse_in_a_coefficient(term):
+    terms = {"entropy": "rho^2 / 2"} if term == "mobility" else {}
+    simulation = Simulation(Model(**terms, **{term: "0.1 * (50 < t < 51)"}), Grid(x=(0, 1), cells=2), "x < 0.5")
+    simulation.run(100, quiet=True)
+    assert np.ptp(simulation.gather()) == pytest.approx(math.exp(-0.8), rel=0.01)
+
+
+def test_a_pulse_that_acts_through_a_field():
+    model = Model(source="c", fields={"c": {"diffusion": 1, "instant": True, "source": "(50 < t < 51) - c"}})
+    assert gain(Simulation(model, Grid(x=(0, 1), cells=4), 0), 100) == pytest.approx(1, rel=0.005)
+
+
 @pytest.mark.parametrize("every", [None, 1])
 def test_a_smooth_onset_from_nothing_takes_few_steps(every):
     simulation = heat(ONSET, 0)
