@@ -55,7 +55,6 @@ class Evolution:
         self.experience = Experience()
         now = self._open(first_box(equation, u), u, time)
         if equation.instant:
-            check_terms(self.window.system, now, InputError)
             state, now = self.window.load(self.window.whole(balanced(self.window.newton, self.state)), time)
             self.history = History(state)
         check_finite(self.window.system, now)

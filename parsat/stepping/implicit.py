@@ -11,7 +11,7 @@ from parsat.solve.newton import TOLERANCE, Aim, Newton
 from parsat.solve.projection import project, restore
 from parsat.stepping.history import Difference, History
 from parsat.system.method import System
-from parsat.system.state import State, extremes, measure, reach_of, scale_of
+from parsat.system.state import State, check_terms, extremes, measure, reach_of, scale_of
 from parsat.terms.stage import GROSS, Evaluation, Stage
 
 Array = np.ndarray
@@ -52,11 +52,14 @@ def balanced(newton: Newton, state: State) -> Array:
     system, instant, u = newton.system, newton.system.equation.instant, state.u.copy()
     for _ in range(2):  # The first finds the fields' sizes, to which the tolerance of the second is relative.
         stage = system.stage(state.time, 0.0, state.u, scale_for(system, state, state.time))
-        if not (solution := newton.solve(stage, u, aim=Aim(None), whole=True)):
+        raised = u + np.outer(system.patch.active, 1 - stage.inertia)  # At 0, a power of a field has no slope.
+        solutions = (newton.solve(stage, guess, aim=Aim(None), whole=True) for guess in (u, raised))
+        if not (solution := next(filter(None, solutions), None)):
+            check_terms(system, system.evaluate(stage, raised), InputError)
             names = " and ".join(system.equation.model.columns[p] for p in instant)
             raise InputError(
-                f"Newton's method found no {names} in balance with the initial data. Check that the source of an "
-                f"instant field has a value where the field is 0, and that its equation has one solution."
+                f"Newton's method found no {names} in balance with the initial data. Check that the equation of "
+                "an instant field has one solution, and that its formulas have values where the field is 0 or 1."
             )
         u[:, instant] = solution.now.u[:, instant]
         state = replace(state, peaks=extremes(system, u)[2], reach=reach_of(system, solution.now))

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from parsat.mesh.exchange import total
+from parsat.mesh.exchange import largest, total
 from parsat.mesh.patch import Patch
 from parsat.model.fields import is_floating
 from parsat.terms.formulas import Formulas
@@ -20,8 +20,9 @@ from parsat.terms.stage import Evaluation
 from parsat.terms.term import Term
 
 Array = np.ndarray
-# A floating field's matrix is singular, so it gets a decay of this part of its slowest one. The remainder takes it out.
+# A matrix that would be singular gets a decay of this part of the field's slowest one. The remainder takes it out.
 _SHIFT = 0.1
+_VANISHED = 1e-20  # Of the largest diffusion. No solver can tell a smaller one from 0.
 
 
 class Instant(Term):
@@ -32,6 +33,7 @@ class Instant(Term):
 
     _place: Array
     _labels: Array  # Each cell's compartment.
+    _loose: Array  # Whether each cell lies where the matrix has no hold on the field's level.
     _shares: Array  # Of each compartment: 1 over its cells if it floats, or else 0.
 
     def __init__(self, problem: Problem, name: str) -> None:
@@ -39,6 +41,7 @@ class Instant(Term):
         model, field = self.model, self.model.signals[name]
         self.column, self._floating = model.columns.index(name), is_floating(name, model.fields)
         self._formulas = Formulas(problem, [field.diffusion, field.source], f"fields.{name}")
+        self._decays = field.source.has(field.symbol)
         self._anchors = [
             wall.where
             for wall in problem.walls
@@ -59,7 +62,8 @@ class Instant(Term):
         cells, anchored = total(patch.comm, patch.sums(marks)).T
         placed._shares = self._floating * (anchored == 0) / cells
         placed._labels = np.repeat(patch.runs[:, 2], patch.runs[:, 1] - patch.runs[:, 0])
-        placed.is_partial = bool(placed._shares.any())
+        loose = (anchored == 0) & (not self._decays)
+        placed._loose, placed.is_partial = loose[placed._labels], bool(loose.any())
         return placed
 
     def set_relaxation(self, u: Array, time: float, relaxation: Array) -> None:
@@ -74,6 +78,21 @@ class Instant(Term):
         mean = float(total(patch.comm, rates[rates < 1 / math.sqrt(LIMIT)].sum())) / self.problem.active_cells
         relaxation[self.column] = 2.0 ** -math.frexp(mean)[1] if mean > math.sqrt(LIMIT) else 1.0
 
+    def fault(self, now: Evaluation) -> str | None:
+        if not self._floating:
+            return None
+        patch, own = self.patch, np.flatnonzero(self.patch.active)
+        variables = now.cells.take(patch.blocks.cells[own], axis=1)
+        diffusion = self._formulas.values(variables, np.full(self.species, LIMIT), None, self._place, now.stage.time)[0]
+        if not (vanishes := diffusion <= _VANISHED * largest(patch.comm, diffusion.max(initial=0))).any():
+            return None
+        name = self.model.columns[self.column]
+        return (
+            f"At t = {now.stage.time:.6g} the diffusion of {name} is 0 at "
+            f"{patch.grid.place(patch.blocks.box, int(own[vanishes.argmax()]))}, so nothing determines that instant "
+            f"field there. Keep its diffusion positive, or give its source a term such as -{name}."
+        )
+
     def add_rate(self, now: Evaluation) -> None:
         if self.is_partial:
             own, p = self.patch.blocks.cells, self.column
@@ -82,7 +101,7 @@ class Instant(Term):
     def rate_slopes(self, now: Evaluation) -> tuple[Array, Array] | None:
         if not self.is_partial:
             return None
-        cells = np.flatnonzero(self.patch.active)[self._shares[self._labels] > 0]
+        cells = np.flatnonzero(self.patch.active)[self._loose]
         slopes = np.zeros((len(now.cells), len(now.rate), len(cells)))
         slopes[self.column, self.column] = -_SHIFT / now.stage.lengths[self.column]
         return cells, slopes
@@ -90,8 +109,7 @@ class Instant(Term):
     def add_remainder(self, now: Evaluation, change: Array, local: Array, rate: Array) -> None:
         if self.is_partial:
             p, relaxation = self.column, now.stage.lengths[self.column]
-            floats = self._shares[self._labels] > 0
-            rate[self.patch.active, p] += floats * change[self.patch.active, p] * (_SHIFT / relaxation)
+            rate[self.patch.active, p] += self._loose * change[self.patch.active, p] * (_SHIFT / relaxation)
             rate[:, p] -= self._means(rate[:, p] + local[:, p] + change[:, p] / relaxation)
 
     def _means(self, field: Array) -> Array:

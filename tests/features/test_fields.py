@@ -218,3 +218,19 @@ def test_diffusion_counts_against_a_collapse():
     grid = Grid(x=(-1, 1), y=(-1, 1), cells=15)
     with pytest.raises(SolverError, match="collapses"):
         Simulation(Model(diffusion=1, interaction="-newtonian()"), grid, "100 * exp(-4 * r^2)").run(0.1, quiet=True)
+
+
+def test_an_instant_field_may_be_nonlinear_but_must_be_determined():
+    def solved(initial, **parts):
+        return Simulation(Model(fields={"phi": {**parts, "instant": True}}), LINE, initial).gather("phi")
+
+    np.testing.assert_allclose(solved(8, source="rho - phi^3"), 2, rtol=1e-9)
+    with pytest.raises(InputError, match=r"diffusion of phi is 0 at x = 0\.53.* nothing determines"):
+        solved("x < 0.5", diffusion="rho", source="rho")
+    with pytest.raises(InputError, match="found no phi in balance"):
+        solved(1, diffusion=1, source="rho + phi^2")
+
+
+def test_a_convolution_can_fix_an_instant_fields_level():
+    fields = {"p": {"diffusion": 1, "source": "rho - q", "instant": True}, "q": {"kernel": 1, "of": "p"}}
+    assert Simulation(Model(fields=fields), LINE, "1 + x").gather("p").mean() == pytest.approx(1.5, rel=1e-8)
