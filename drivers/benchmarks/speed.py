@@ -4,7 +4,7 @@
     python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 5 minutes
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
     python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 9 minutes
-    python drivers/benchmarks/speed.py chemotaxis   # volume-filling chemotaxis on 256^2, against py-pde: 3 minutes
+    python drivers/benchmarks/speed.py chemotaxis   # volume-filling chemotaxis on 256^2, against py-pde: 90 seconds
     python drivers/benchmarks/speed.py steps        # 128^2 to t = 45: steps, and the worst error in time on the way
     python drivers/benchmarks/speed.py line         # a small 1D run, set-up included, against SciPy's LSODA
 
@@ -14,6 +14,7 @@ faster of two SciPy convolutions, which skips the rows of padding; `--plain-fft`
 
 import argparse
 import os
+from functools import partial
 from importlib.util import find_spec
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # Idle threads would count as CPU time.
@@ -81,11 +82,13 @@ def chemotaxis(cells: int, until: float) -> None:
     print(f"volume-filling chemotaxis, {cells} x {cells} cells, to t = {until:g}", flush=True)
     x, y = np.meshgrid(*[(np.arange(cells) + 0.5) * 10 / cells] * 2)
     initial = 0.3 + 0.05 * (np.cos(1.1 * x + 0.4 * y) + np.sin(0.3 * x - 1.2 * y))
-    problems.chemotaxis(initial).run(1, quiet=True)  # Compiles.
-    simulation = problems.chemotaxis(initial)
-    seconds = problems.cpu_seconds(lambda: simulation.run(until, quiet=True))
+    problems.chemotaxis(initial).run(4, dt=2, quiet=True)
+    problems.chemotaxis(initial).run(0.01, quiet=True)  # Compiles.
     theirs = peers.py_pde_chemotaxis(initial, until)
-    compare("py-pde", theirs, "at its default tolerance", (simulation.gather("rho"), seconds))
+    for tolerance in (None, 1e-3, 3e-3):
+        simulation = problems.chemotaxis(initial)
+        seconds = problems.cpu_seconds(partial(simulation.run, until, tolerance=tolerance, quiet=True))
+        compare("py-pde", theirs, f"at tolerance {tolerance or 'left out'}", (simulation.gather("rho"), seconds))
 
 
 def steps(cells: int, until: float, kernel: str) -> None:

@@ -75,8 +75,10 @@ class Level:
 
     def add_cells(self, cells: Array, slopes: Array, factors: Array) -> None:
         self.matrix.add_cells(cells, slopes, factors)
-        if self.coarser:
-            self.coarser.add_cells(self._parents[cells].astype(cells.dtype), slopes, factors)
+        if coarser := self.coarser:
+            coarse = np.zeros((*slopes.shape[:2], coarser.blocks.count))
+            _merge_cells(slopes, cells, self._parents, coarse)
+            coarser.add_cells(np.arange(coarser.blocks.count), coarse, factors)
 
     def assemble(self) -> None:
         """Tell PETSc that the values have changed. Collective."""
@@ -92,6 +94,14 @@ class Level:
     def destroy(self) -> None:
         self.drop_coarser()
         self.matrix.destroy()
+
+
+@kernel
+def _merge_cells(fine: Array, cells: Array, parents: Array, coarse: Array) -> None:
+    for q in range(len(fine)):
+        for p in range(fine.shape[1]):
+            for k in range(len(cells)):
+                coarse[q, p, parents[cells[k]]] += fine[q, p, k]
 
 
 @kernel

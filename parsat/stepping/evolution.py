@@ -270,17 +270,16 @@ class Evolution:
             return Outcome(error, change, self.window.sizes(step.state), self._surge(now), step.order, newton)
 
     def _surge(self, now: Evaluation) -> float:
-        """Return the most that a reaction has raised the logarithm of a density."""
+        """Return the most that a reaction has raised the logarithm of a density, or of a signal's size."""
         old, rises = self.state, [0.0]
         for cells, slopes in jacobian.cell_slopes(self.window.system, now):
+            if not any(slopes[p, p].max(initial=0) > 0 for p in range(len(slopes))):
+                continue
             before, rates = old.u[cells], np.diagonal(slopes) * (now.stage.time - old.time)
-            seen = (before > _SEEN * old.scale) & (now.stage.inertia > 0)
+            seen = (np.abs(before) > _SEEN * old.scale) & (now.stage.inertia > 0)
             rises.append(np.minimum(rates[seen], now.u[cells][seen] / before[seen] - 1).max(initial=0))
-        return (
-            0.0
-            if self.equation.closed and not self.equation.model.signals
-            else float(largest(self.equation.grid.comm, max(rises)))
-        )
+        inert = self.equation.closed and not self.equation.model.signals
+        return 0.0 if inert else float(largest(self.equation.grid.comm, max(rises)))
 
     def _first_speed(self) -> float:
         system, state = self.window.system, self.state

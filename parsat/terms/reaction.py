@@ -107,12 +107,13 @@ class Reaction(Term):
         if self.opening or self not in now.notes:
             return 0.0
         own, position, _, _ = now.notes[self]
-        supply, decay = np.zeros((2, len(now.rate), own.shape[1]))
-        for q, slope in self._formulas.slopes(own, self._limit, position, now.stage.time):
-            supply += np.abs(slope * own[q])
-            decay[q : q + 1] += np.abs(slope[q : q + 1])
-        lengths = abs(self.factor) * now.stage.lengths[:, None]
-        return np.nan_to_num(supply * lengths / (1 + decay * lengths), posinf=0).max(axis=1, initial=0)
+        slopes, reach = dict(self._formulas.slopes(own, self._limit, position, now.stage.time)), np.zeros(len(now.rate))
+        for p in range(self.species, len(reach)) if slopes else ():
+            length = abs(self.factor) * now.stage.lengths[p]
+            supply = sum(np.abs(slope[p] * own[q]) for q, slope in slopes.items())
+            moved = supply * length / (1 + length * (np.abs(slopes[p][p]) if p in slopes else 0))
+            reach[p] = np.max(moved, initial=0, where=np.isfinite(moved))
+        return reach
 
     def _where(self, patch: Patch) -> tuple[Array, Array]:
         numbers = np.flatnonzero(patch.active)
