@@ -9,6 +9,7 @@ from support.plain import random_state
 
 from parsat import Convergence, Grid, InputError, Model, Simulation, SolverError, manufacture
 from parsat.runtime.parallel import MPI
+from parsat.terms.transform import Transform
 
 CEILING, ENERGY = "the total stays below a bound", "the energy falls"
 COLUMNS = ("a", "b", "c", "phi", "m")
@@ -234,3 +235,14 @@ def test_an_instant_field_may_be_nonlinear_but_must_be_determined():
 def test_a_convolution_can_fix_an_instant_fields_level():
     fields = {"p": {"diffusion": 1, "source": "rho - q", "instant": True}, "q": {"kernel": 1, "of": "p"}}
     assert Simulation(Model(fields=fields), LINE, "1 + x").gather("p").mean() == pytest.approx(1.5, rel=1e-8)
+
+
+def test_fields_of_one_formula_share_its_transform(monkeypatch):
+    fields = {name: {"kernel": f"gaussian({width})", "of": "rho^2"} for name, width in (("a", 0.1), ("b", 0.2))}
+    counts, transform = [], Transform.along_rows
+    monkeypatch.setattr(
+        Transform, "along_rows", lambda self, rows: (counts.append(rows.shape[-1]), transform(self, rows))
+    )
+    simulation = Simulation(Model(fields=fields), LINE, "x")
+    assert set(counts) == {1}
+    assert simulation.evolution.counts["convolutions"] == 1
