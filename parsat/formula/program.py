@@ -13,7 +13,8 @@ from parsat.formula.functions import RealFunction
 Operation = tuple[str, Callable[..., Any]]  # Its code for numbers, and its NumPy version.
 
 _ADD, _MULTIPLY, _DIVIDE = ("{0} + {1}", np.add), ("{0} * {1}", np.multiply), ("{0} / {1}", np.divide)
-_POWER, _ROOT = ("{0} ** {1}", np.power), ("math.sqrt({0})", np.sqrt)
+# Unlike C's pow, NumPy 2's `power` takes a square root for the exponent 0.5.
+_POWER, _ROOT = ("{0} ** {1}", np.float_power), ("math.sqrt({0})", np.sqrt)
 _NATIVE: dict[Any, Operation] = {
     getattr(sympy, name): (f"math.{name}({{0}})", getattr(np, name)) for name in ("exp", "log", "sin", "cos")
 }
