@@ -111,8 +111,9 @@ class Derivative:
         return self._taken()[:, : change.shape[1]]
 
     def bordered(
-        self, sizes: Array, columns: Array, rows: Array, corner: Array, known: Array, ends: Array, tolerance: float
-    ) -> tuple[Array, Array] | None:
+        self, sizes: Array, columns: Array, rows: Array, corner: Array, known: Array, ends: Array, tolerance: float,
+        guess: Array | None = None,
+    ) -> tuple[Array, Array] | None:  # fmt: skip
         """Return the change x and the numbers c that meet these equations within `tolerance`, or None.
 
             roughly(-J x / shift) + c . columns = known,        rows . x + corner c = ends
@@ -146,6 +147,9 @@ class Derivative:
         solution, wanted = mat.createVecs()
         try:
             wanted.setArray(np.concatenate([(known / sizes).ravel(), (ends * per_row)[:extra]]))
+            if guess is not None:
+                solution.getArray()[:count].reshape(self._shape)[:, :width] = guess / sizes[:, :width]
+                ksp.setInitialGuessNonzero(True)
             ksp.setOperators(mat)
             ksp.getPC().setType("none")
             ksp.setTolerances(rtol=1e-13, atol=tolerance)

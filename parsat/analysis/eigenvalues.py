@@ -126,8 +126,10 @@ class Eigenvalues:
         rows = np.concatenate([steady.masses, guesses / scale])
         columns = np.array([derivative.roughly(derivative.rows_of(row * scale**2)) for row in rows])
         sizes, corner, modes = steady.sizes(u, scale, relative=False), np.zeros((len(rows),) * 2), []
-        for ends in np.eye(len(rows))[len(steady.masses) :]:
-            if (found := derivative.bordered(sizes, columns, rows, corner, 0 * sizes, ends, tolerance)) is None:
+        for guess in guesses * scale:
+            ends = steady.dots(rows, guess) * (np.arange(len(rows)) >= len(steady.masses))
+            found = derivative.bordered(sizes, columns, rows, corner, 0 * sizes, ends, tolerance, guess)
+            if found is None:
                 raise Unfit("its neutral modes cannot be told apart")
             modes.append(found[0] / scale)
         return np.array(modes)
@@ -143,7 +145,7 @@ class Eigenvalues:
         def invert(_: Any, vector: Any, result: Any) -> None:
             change = vector.getArray(readonly=True).reshape(u.shape) * scale
             try:
-                change = change if failures else derivative.resolvent(change, max(tolerance / 10, 1e-12))
+                change = change if failures else derivative.resolvent(change, tolerance / 4)
             except SolverError as failure:  # PETSc would print it, on every rank.
                 failures.append(failure)
             result.setArray((change * derivative.evolving / (-derivative.shift * scale)).ravel())
@@ -156,7 +158,7 @@ class Eigenvalues:
         vectors = [mat.createVecRight() for _ in range(len(known) + 1)]
         try:
             start = self._random.standard_normal(u.shape) * np.where(self._steady.logarithmic, np.sqrt(u / scale), 1)
-            start = derivative.resolvent(start * scale, _GLANCE) / scale * derivative.evolving
+            start *= derivative.evolving
             for vector, values in zip(vectors, [start, *known], strict=True):
                 vector.setArray(values.ravel())
             eps.setOperators(mat)

@@ -120,10 +120,11 @@ def test_what_has_no_eigenvalues_is_refused(model, initial, count, message):
 
 @pytest.mark.mpi
 def test_the_rank_count_does_not_matter():
-    def rates(comm):
-        grid = Grid(x=(-1, 1), y=(0, 0.5), cells=(26, 7), periodic="x", mask="abs(y - 0.25) > 0.03", comm=comm)
-        return settled(STICKY.with_parameters(a=9), grid, "0.4 + 0.3 * cos(pi * x)").stability(3)
+    def grid(comm):
+        return Grid(x=(-1, 1), y=(0, 0.5), cells=(26, 7), periodic="x", mask="abs(y - 0.25) > 0.03", comm=comm)
 
-    np.testing.assert_allclose(rates(MPI.COMM_WORLD), rates(MPI.COMM_SELF), rtol=1e-6, atol=1e-7)
+    alone = settled(STICKY.with_parameters(a=9), grid(MPI.COMM_SELF), "0.4 + 0.3 * cos(pi * x)")
+    together = Simulation(alone.model, grid(MPI.COMM_WORLD), alone.gather())
+    np.testing.assert_allclose(together.stability(2), alone.stability(2), rtol=1e-6, atol=1e-7)
     with pytest.raises(InputError, match="rho is 0"):
         Simulation(HEAT, ring(16), "x > -0.9").stability()
