@@ -29,7 +29,7 @@ _EDGE = 1e-6  # Of a species' size or of the bound: a cell this near to vacuum o
 _LEAST_ROOM = 1e-11  # ... but an entropy that is singular at the bound has a derivative while the room has digits.
 _KEPT = 0.1  # The least part of its density, or of its room, that a cell keeps in one iteration.
 _NEAR = 0.02  # The most that Newton may move a state that is said to be steady, in relative L1.
-_PINNED = 1e-4  # Of the box in the slow time. A slower drift is the grid's pull on a pattern, and no travelling wave.
+_AT_REST = 1e-7  # The most that a pattern's drift may change it in the slow time.
 _FADED = 2.0**-10  # Of its first size: a column that dies out along a branch is solved no finer than at this.
 _NUDGE = 1e-7
 
@@ -127,11 +127,12 @@ class Steady:
 
     @np.errstate(all="ignore")  # An iteration that diverges is caught by its error.
     def solve(
-        self, u: Array, value: float, anchor: Array, slow: float, plane: Plane | None = None, most: int = 8
+        self, u: Array, value: float, anchor: Array | None, slow: float, plane: Plane | None = None, most: int = 8
     ) -> tuple[Array, float]:
         """Return the steady state near a guess, placed as `anchor` is, and the value. Only a `plane` lets that move."""
         derivative, scale, first, before = self.derivative, self.scale(u), value, np.inf
         ways = self.invariants.translations(self.system(value).patch, u, scale)
+        ways, anchor = (ways[:0], u) if anchor is None else (ways, anchor)
         normal = plane.normal[None] if plane else ways[:0]
         rows = np.concatenate([self.masses, ways / scale, normal])
         targets = np.concatenate([self._amounts, self.dots(ways / scale, anchor), self.dots(normal, u)])
@@ -154,8 +155,8 @@ class Steady:
             if error < _SOLVED or before / 2 < error < _STALLED:
                 check_terms(system, derivative.now, Unfit)
                 self._check_edges(system, u)
-                self._check_rest(u, scale, numbers[len(self.masses) :], ways)
-                return u, value
+                drift = largest(self.comm, np.abs(np.tensordot(numbers[len(self.masses) :], ways, 1)).max())
+                return (u, value) if drift < _AT_REST else self._pinned(u, value, slow, plane)
             if iteration == most or not np.isfinite(error):
                 break
             if plane:
@@ -223,8 +224,9 @@ class Steady:
                         "or full cells come in continua, where the flux has no derivative. Diffusion would remove them"
                     )
 
-    def _check_rest(self, u: Array, scale: Array, drifts: Array, ways: Array) -> None:
-        if len(ways):
-            moved, size = largest(self.comm, [np.abs(np.tensordot(drifts, ways, 1)).max(), np.abs(u / scale).max()])
-            if moved > _PINNED * size:
-                raise Unfit("the pattern travels along a periodic axis")
+    def _pinned(self, u: Array, value: float, slow: float, plane: Plane | None) -> tuple[Array, float]:
+        """Let go of a pattern that drifts. It may only be on its way to a place where the grid holds it."""
+        try:
+            return self.solve(u, value, None, slow, plane)
+        except Unfit:
+            raise Unfit("the pattern travels along a periodic axis") from None

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.steady import decay_rate, settled
+from support.steady import decay_rate, ring, settled
 
 import parsat
 from parsat import Grid, InputError, Model, Simulation, dispersion
@@ -67,6 +67,13 @@ def test_a_drift_turns_the_waves():
     h = 2 * np.pi / 50
     exact = (2 * np.cos(h) - 2) / h**2 - 2 * (1 - np.exp(1j * h)) / h
     np.testing.assert_allclose(simulation.stability(2), [exact, exact.conjugate()])
+
+
+def test_a_pattern_that_travels_is_not_steady():
+    model = Model(entropy="rho^3 / 6 + rho * log(rho)", interaction="-3 * gaussian(0.2)", drift="v", parameters={"v": 0})
+    branch = settled(model, ring(64), "0.7 + 0.2 * cos(pi * x)").branch("v", 1, step=0.3)
+    assert branch.values[-1] < 1e-3
+    assert "travels" in branch.ending
 
 
 def test_a_signal_makes_an_oscillation():
