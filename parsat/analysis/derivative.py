@@ -23,7 +23,7 @@ Array = np.ndarray
 PREFIX = "stability_"  # Of PETSc's options for these solvers.
 _MOST_ITERATIONS = 400
 _RESTART = 100  # A kernel gives the preconditioned operator a few outliers, which a restart would forget.
-_SHARED_FACTORS = 20_000  # Rows from which the factors are shared out among the ranks, and not copied to each.
+_SHARED_FACTORS = 100_000  # Rows from which the factors are shared out among the ranks, and not copied to each.
 
 
 def shell(comm: Any, size: int, multiply: Callable[[Any, Any], None]) -> Any:
@@ -49,7 +49,7 @@ class Derivative:
         self._ksp = _gmres(self.comm)
         pc = self._ksp.getPC()
         shared = equation.grid.dimension > 1 and self._given.getSize() >= _SHARED_FACTORS and self.comm.size > 1
-        package = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None) if shared else None
+        package = next(filter(PETSc.Sys.hasExternalPackage, ("superlu_dist", "mumps")), None) if shared else None
         pc.setType("lu" if package or self.comm.size == 1 else "redundant")
         if package:
             pc.setFactorSolverType(package)
