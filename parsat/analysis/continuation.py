@@ -239,7 +239,8 @@ class Continuation:
         return detour < 1.01 * self._norm(last.u - first.u, last.value - first.value)
 
     def _node(self, u: Array, value: float, place: float, count: int | None = None) -> tuple[Node, Modes]:
-        modes = self._eigenvalues.leading(u, value, self._slow, count, EXACT if count else ROUGH)
+        grew = self.nodes[-1].unstable if self.nodes else 0
+        modes = self._eigenvalues.leading(u, value, self._slow, count, EXACT if count else ROUGH, grew)
         system = self._steady.system(value)
         state = measure(system, self._steady.derivative.now)
         mass = state.sums.sum(axis=0) * system.equation.grid.cell_volume

@@ -27,11 +27,7 @@ _MOST_RESTARTS = 300
 class Modes(NamedTuple):
     values: Array  # The largest real part first.
     vectors: Array  # As (mode, cell, column). Each is its mode, less some of those that were found before it.
-    slow: float
-
-    @property
-    def unstable(self) -> int:
-        return int((self.values.real > NEUTRAL * self.slow).sum())
+    unstable: int
 
 
 def slepc() -> ModuleType:
@@ -48,7 +44,6 @@ class Eigenvalues:
         self._steady, self._derivative, self._comm = steady, steady.derivative, steady.comm
         self._random = np.random.default_rng(self._comm.rank)
         self._growth: float | None = None  # The size of the leading eigenvalues at the last state.
-        self._expected = 0
 
     def linearise(self, u: Array, value: float, slow: float, shift: float) -> None:
         self._state = self._steady.system(value), self._steady.time, u, self._steady.scale(u)
@@ -56,22 +51,25 @@ class Eigenvalues:
         self._derivative.at(*self._state, shift, calm)
         self._check_tails(slow)
 
-    def leading(self, u: Array, value: float, slow: float, count: int | None, tolerance: float) -> Modes:
-        """Return at least `count` modes, or without one, all that grow and one more. Fewer if there are no more."""
+    def leading(self, u: Array, value: float, slow: float, count: int | None, tolerance: float, grew: int = 0) -> Modes:
+        """Return at least `count` modes, or without one, all that grow and one more. Fewer if there are no more.
+
+        `grew` is the number of growing modes at a state nearby. One that has become too slow to tell, as that between
+        two distant clusters does, keeps that verdict.
+        """
         shift = max(slow, self._survey(u, value, slow) if self._growth is None else self._growth)
         while True:
             self.linearise(u, value, slow, shift)
-            values, vectors = self._all_copies(count, tolerance, NEUTRAL * slow)
+            values, vectors = self._all_copies(count, tolerance, NEUTRAL * slow, grew)
             growing = values[values.real > 0]
             self._growth = 3 * float(np.abs(growing).max(initial=0))
             if growing.real.max(initial=0) < shift / 2:
                 break
             shift = max(self._growth, 2 * shift)
         if tolerance > EXACT and (np.abs(values.real) < 10 * tolerance * np.abs(shift - values)).any():
-            return self.leading(u, value, slow, count, max(tolerance**2, EXACT))
-        modes = Modes(values, vectors, slow)
-        self._expected = modes.unstable
-        return modes
+            return self.leading(u, value, slow, count, max(tolerance**2, EXACT), grew)
+        surely, perhaps = (int((values.real > sign * NEUTRAL * slow).sum()) for sign in (1, -1))
+        return Modes(values, vectors, min(max(grew, surely), perhaps))
 
     def null_space(self, vectors: Array) -> Array:
         """Return whole modes for those of the last state's `vectors` whose eigenvalue is 0."""
@@ -94,21 +92,25 @@ class Eigenvalues:
             shift /= _RUNG
         return slow
 
-    def _all_copies(self, count: int | None, tolerance: float, neutral: float) -> tuple[Array, Array]:
+    def _all_copies(self, count: int | None, tolerance: float, neutral: float, grew: int) -> tuple[Array, Array]:
         """One Krylov space holds only one mode of a multiple eigenvalue, so search again without those found."""
         known, values = self._neutral(tolerance), np.zeros(0, dtype=complex)
-        wanted = count or max(self._expected, 1)
+        wanted = count or max(grew, 1)
         while True:
+            # The search is over when it finds nothing to the right of this.
+            if count is None:
+                edge = neutral if (values.real > -neutral).sum() >= grew else -neutral
+            elif len(values) >= count:
+                edge = np.sort(values.real)[-count] + 10 * tolerance * self._derivative.shift
+            else:
+                edge = -np.inf
             new, vectors = self._search(known, wanted, tolerance)
-            enough = count is not None and len(values) >= count
-            last = np.sort(values.real)[-count] + 10 * tolerance * self._derivative.shift if count and enough else 0
-            values = np.append(values, new)
-            known = np.concatenate([known, vectors])
-            if not len(new) or (new.real.max() <= (last if count else neutral) and (enough or not count)):
+            values, known = np.append(values, new), np.concatenate([known, vectors])
+            if (new.real <= edge).all():
                 order = np.lexsort((-values.imag, -values.real))
                 return values[order], known[len(known) - len(values) :][order] * self._state[3]
             growing = int((values.real > neutral).sum())
-            wanted = 1 if count or (new.real <= neutral).any() or growing <= self._expected else growing
+            wanted = 1 if count or (new.real <= neutral).any() or growing <= grew else growing
 
     def _neutral(self, tolerance: float) -> Array:
         """Return the masses' weights and the modes of translation, in units of the scale."""

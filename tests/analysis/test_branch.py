@@ -66,6 +66,14 @@ def test_a_pattern_ends_where_it_joins_the_flat_state(clusters, capsys):
     assert back.ending in capsys.readouterr().out
 
 
+def test_two_clusters_stay_unstable_when_they_hardly_feel_each_other():
+    pair = settled(
+        STICKY.with_parameters(a=5), Grid(x=(0, 6), cells=240, periodic="x"), "0.5 + 0.3 * cos(2 * pi * x / 3)"
+    )
+    branch = pair.branch("a", 7, step=0.3)
+    assert (branch.points, set(branch.unstable)) == ([], {2})
+
+
 def test_the_pitchfork_of_desai_and_zwanzig():
     model = Model(entropy="D * rho * log(rho)", potential="x^4/4 - x^2/2", interaction="r^2/2", parameters={"D": 0.7})
     grid = Grid(x=(-4, 4), cells=160)

@@ -70,7 +70,9 @@ def test_a_drift_turns_the_waves():
 
 
 def test_a_pattern_that_travels_is_not_steady():
-    model = Model(entropy="rho^3 / 6 + rho * log(rho)", interaction="-3 * gaussian(0.2)", drift="v", parameters={"v": 0})
+    model = Model(
+        entropy="rho^3 / 6 + rho * log(rho)", interaction="-3 * gaussian(0.2)", drift="v", parameters={"v": 0}
+    )
     branch = settled(model, ring(64), "0.7 + 0.2 * cos(pi * x)").branch("v", 1, step=0.3)
     assert branch.values[-1] < 1e-3
     assert "travels" in branch.ending
