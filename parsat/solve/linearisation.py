@@ -30,14 +30,9 @@ def new_level(system: System) -> Level:
     return Level(system.comm, blocks, system.equation.unknowns, spacing, np.ones(blocks.count, dtype=np.float32))
 
 
-def weights(scale: Array) -> Array:
-    """Make every column count alike. None is below 1, since PETSc takes a small pivot for 0 whatever the units."""
-    return scale.max() / scale
-
-
 def row_weights(system: System, now: Evaluation) -> Array:
     """Weigh the rows of further unknowns, which are parts of xi, by what an error in them does. Collective."""
-    equation, own = system.equation, weights(now.stage.scale)
+    equation, own = system.equation, now.stage.weights
     if equation.unknowns == equation.columns:
         return own
     mobility = largest(system.comm, jacobian.mobilities(system, now).sum(axis=1).max(axis=1))
@@ -58,12 +53,15 @@ def fill(level: Level, system: System, point: Point) -> None:
             level.add_cells(
                 outside, np.eye(len(factors))[..., None].repeat(len(outside), axis=2), point.rows - diagonal
             )
-        frozen = np.flatnonzero(factors == 0)  # Their formulas need have no value until the instant fields are found.
+        # The formulas of these rows need have no value until the instant fields are found.
+        frozen = [row for row, factor in enumerate(factors.tolist()) if not factor]
         for faces, slopes in jacobian.face_slopes(system, point.now, point.smoothing):
-            slopes[:, :, frozen] = 0
+            for row in frozen:
+                slopes[:, :, row] = 0
             level.add_faces(faces.axis, slopes, factors * faces.reciprocal)
         for cells, slopes in jacobian.cell_slopes(system, point.now):
-            slopes[:, frozen] = 0
+            for row in frozen:
+                slopes[:, row] = 0
             level.add_cells(cells, slopes, -factors)
         level.assemble()
 

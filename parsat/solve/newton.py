@@ -179,7 +179,12 @@ class _Solve:
         """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
         newton, system, findings, stage = self._newton, self._system, self._findings, self._stage
         convolution = self.with_convolution and bool(self.now.kept)
-        purpose = (*map("{:.6e}".format, stage.lengths), *stage.scale, *stage.faces, stage.lagged is None)
+        purpose = (
+            *map("{:.6e}".format, stage.lengths.tolist()),
+            *stage.scale.tolist(),
+            *stage.faces,
+            stage.lagged is None,
+        )
         switched = newton.linear.prepare(assembled=not (convolution or jacobian.is_partial(system, self.now)))
         start, part, most = _SMOOTHING
         far = self._error > start and self._aim.enough is None  # Error control keeps the guess near in any case.

@@ -6,7 +6,6 @@ import numpy as np
 
 from parsat.mesh.exchange import largest, total
 from parsat.runtime.compiled import kernel
-from parsat.solve.linearisation import weights
 from parsat.system.method import System
 from parsat.terms.stage import GROSS, Evaluation
 
@@ -34,7 +33,7 @@ def residual(system: System, now: Evaluation, out: Array) -> Sizes:
     stage, found = now.stage, np.empty((len(Sizes._fields), now.u.shape[1]))
     with system.clock("fluxes"):
         arguments = now.u, stage.base, now.rate, system.patch.blocks.cells, stage.inertia, stage.lengths, stage.scale
-        _residual(*arguments, weights(stage.scale), out, found)
+        _residual(*arguments, stage.weights, out, found)
     found[-1] = now.flows[GROSS]
     return Sizes(*largest(system.comm, found[:4]).tolist(), *total(system.comm, found[4:]).tolist())
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from parsat.errors import InputError, SolverError
 from parsat.mesh.blocks import Box
-from parsat.mesh.exchange import largest, total
+from parsat.mesh.exchange import total
 from parsat.runtime.parallel import PETSc
 from parsat.solve import options
 from parsat.solve.linear import Experience
@@ -17,12 +17,11 @@ from parsat.stepping import lookahead
 from parsat.stepping.control import DEFAULT_THRESHOLD, Controller, Outcome, Track
 from parsat.stepping.history import History
 from parsat.stepping.implicit import Unsolved, balanced
-from parsat.stepping.limits import broken_bound
+from parsat.stepping.limits import broken_bound, surge
 from parsat.stepping.steppers import Implicit, Request, Step
 from parsat.stepping.timetable import plain_end
 from parsat.stepping.watch import Watch
 from parsat.stepping.window import Window, first_box
-from parsat.system import jacobian
 from parsat.system.equation import Equation
 from parsat.system.method import System
 from parsat.system.state import State, check_finite, check_terms
@@ -33,7 +32,6 @@ from parsat.terms.term import ENERGY
 Array = np.ndarray
 _MOST_HALVINGS = 12  # Of a fixed step that cannot be solved.
 _SETBACKS = 20  # Recent failures after which a bound is suspected. A sink can crawl on in steps that hide it.
-_SEEN = 1e-7  # Of a species' size: a density whose growth counts, since it is well above the solver's tolerance.
 
 
 class Evolution:
@@ -267,19 +265,8 @@ class Evolution:
             error, now = self._controlled.error(self.window, self.history, step, after)
             # An instant field follows from the rest, and has no error of its own.
             error, change = ((now.stage.inertia * each).tolist() for each in (error, after.misses[0]))
-            return Outcome(error, change, self.window.sizes(step.state), self._surge(now), step.order, newton)
-
-    def _surge(self, now: Evaluation) -> float:
-        """Return the most that a reaction has raised the logarithm of a density, or of a signal's size."""
-        old, rises = self.state, [0.0]
-        for cells, slopes in jacobian.cell_slopes(self.window.system, now):
-            if not any(slopes[p, p].max(initial=0) > 0 for p in range(len(slopes))):
-                continue
-            before, rates = old.u[cells], np.diagonal(slopes) * (now.stage.time - old.time)
-            seen = (np.abs(before) > _SEEN * old.scale) & (now.stage.inertia > 0)
-            rises.append(np.minimum(rates[seen], now.u[cells][seen] / before[seen] - 1).max(initial=0))
-        inert = self.equation.closed and not self.equation.model.signals
-        return 0.0 if inert else float(largest(self.equation.grid.comm, max(rises)))
+            rise = surge(self.window.system, self.state, now)
+            return Outcome(error, change, self.window.sizes(step.state), rise, step.order, newton)
 
     def _first_speed(self) -> float:
         system, state = self.window.system, self.state

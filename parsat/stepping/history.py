@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from itertools import accumulate
+from operator import mul, truediv
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,14 +38,16 @@ class History(NamedTuple):
         for gap, lower, size in zip(gaps, earlier, sizes, strict=True):
             slopes.append(_divide(columns, slopes[-1], lower.u, 1 / gap, np.empty_like(new.u), size))
         # Each new difference is in proportion to what the degree below it has just missed.
-        misses = total(comm, sizes) * np.cumprod(gaps)[:, None]
-        degree = int(np.fmin(misses @ (1 / new.scale), np.inf).argmin())
+        spans, scale = accumulate(gaps, mul), new.scale.tolist()
+        misses = [[span * size for size in row] for span, row in zip(spans, total(comm, sizes).tolist(), strict=True)]
+        relative = [sum(map(truediv, row, scale)) for row in misses]
+        degree = relative.index(min(relative))
         count = 0 if least is None else min(len(gaps), max(least, min(_HIGHEST, degree + 1)))
         kept, differences = new.kept, []
         for gap, lower, slope in zip(gaps[:count], earlier, slopes[1:], strict=False):
             kept = {name: _difference(image, lower.kept[name], 1 / gap) for name, image in kept.items()}
             differences.append(Difference(slope, kept))
-        return History(new, times[: max(count, 1)], tuple(differences), tuple(misses.tolist()), min(degree, count))
+        return History(new, times[: max(count, 1)], tuple(differences), tuple(misses), min(degree, count))
 
     def retreat(self, time: float) -> Difference | None:
         """Return minus the likely change of the state by `time`, if a polynomial is of use."""

@@ -14,6 +14,7 @@ from parsat.system.state import State
 from parsat.terms.stage import Evaluation, Lagged
 
 Array = np.ndarray
+_SEEN = 1e-7  # Of a species' size: a density whose growth counts, since it is well above the solver's tolerance.
 
 
 def step_limit(system: System, now: Evaluation, old: Array, explicit: bool) -> float:
@@ -50,6 +51,23 @@ def _plain_rate(system: System, now: Evaluation) -> float:
     for cells, slopes in jacobian.cell_slopes(system, now):
         rates[cells, equation.species :] += np.abs(slopes[equation.species :, equation.species :]).sum(axis=0).T
     return float(rates.max())
+
+
+def surge(system: System, old: State, now: Evaluation) -> float:
+    """Return the most that a reaction has raised the logarithm of a density or a signal in a step. Collective."""
+    local, seen = jacobian.cell_slopes(system, now), _SEEN * old.scale
+    rises = [_rise(old.u, now.u, *each, now.stage.inertia * (now.stage.time - old.time), seen) for each in local]
+    return float(largest(system.comm, max(rises))) if rises else 0.0
+
+
+@kernel
+def _rise(before: Array, after: Array, cells: Array, slopes: Array, lengths: Array, seen: Array) -> float:
+    most = 0.0
+    for p in range(len(seen)):
+        for k, c in enumerate(cells):
+            if abs(before[c, p]) > seen[p]:
+                most = max(most, min(lengths[p] * slopes[p, p, k], after[c, p] / before[c, p] - 1))
+    return most
 
 
 def _local_rates(system: System, now: Evaluation) -> Array:

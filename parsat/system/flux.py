@@ -1,7 +1,7 @@
 """The upwind flux through the faces across one axis, and its derivatives. Every scheme uses this one flux."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ def _unsaturated(count: int) -> Array:
     return np.outer([1.0, 0.0], np.ones(count))
 
 
+@cache
+def _ones(count: int) -> Array:
+    return np.ones(count)
+
+
 class Motion(NamedTuple):
     """What moves the species across each face."""
 
@@ -64,7 +69,7 @@ class Flux:
             if equation.psi is not None and carried.sigma is not None:
                 step = self._step(carried.sigma, carried.sigma)
                 self._psi_east, self._psi_west = (equation.psi(carried.sigma + s, stage.floor) for s in (step, -step))
-        rule = np.ones(len(drive)), math.inf
+        rule = _ones(len(drive)), math.inf
         if self._mobility is not None:
             self._mobility = self._mobility.reshape(len(drive), len(drive), -1)
             self.velocity, rule = np.empty_like(drive), (1 / (EPS * stage.scale), 1.0)

@@ -86,7 +86,8 @@ class Reaction(Term):
         scale, values = stage.scale[: self.species], self._formulas.values
         own, position, faint = _with_faded(now.cells, self._places, self._position, scale, self.cut_off)
         rates = values(own, self._zero, None, position, stage.time)
-        if (undefined := np.isnan(rates)).any():
+        if _has_nan(rates):
+            undefined = np.isnan(rates)
             rates[undefined] = values(own, self._limit, None, position, stage.time)[undefined]
         now.notes[self] = own, position, faint, _take_lower(rates, faint)
         if stage.line is not None:
@@ -166,6 +167,14 @@ def _with_faded(ghosted: Array, places: Array, position: Array, scale: Array, cu
         for k in range(count + found):
             where[axis, k] = position[axis, k if k < count else faint[k - count]]
     return own, where, faint[:found]
+
+
+@kernel
+def _has_nan(rates: Array) -> bool:
+    found = False
+    for rate in rates.flat:
+        found |= np.isnan(rate)
+    return found
 
 
 @kernel

@@ -46,7 +46,12 @@ class Stage:
     @cached_property
     def inertia(self) -> Array:
         """By column, what multiplies u - base."""
-        return np.where(self.relaxation, 0.0, np.ones(len(self.scale)))
+        return 1.0 * (self.relaxation == 0 * self.scale)
+
+    @cached_property
+    def weights(self) -> Array:
+        """What makes each row count alike. None is below 1, since PETSc takes a small pivot for 0 in any units."""
+        return max(self.scale.tolist()) / self.scale
 
     @cached_property
     def lengths(self) -> Array:
