@@ -16,7 +16,8 @@
 #SBATCH --time=01:00:00
 # module load openmpi petsc hdf5 fftw python
 venv=${PARSAT_VENV:-.venv}
-launcher=${PARSAT_LAUNCHER:-srun --mpi=pmix --kill-on-bad-exit=1} # Or mpiexec.
+[[ $(mpiexec --version 2>&1) == *HYDRA* ]] && kind=pmi2 || kind=pmix # MPICH often lacks PMIx.
+launcher=${PARSAT_LAUNCHER:-srun --mpi=$kind --kill-on-bad-exit=1} # Or mpiexec.
 results=${PARSAT_RESULTS:-runs}                                   # On a file system that all the nodes share.
 # ---- End of site settings -------------------------------------------------------------------------------------------
 

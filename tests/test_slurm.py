@@ -13,9 +13,11 @@ from support import cluster
 from support.launch import ROOT
 
 import parsat
+from parsat.runtime.parallel import MPI
 
 LAUNCHERS = {"srun": "", "mpiexec": "mpiexec"}  # The templates' default is srun.
-AWKWARD = {"a late rank": "srun --mpi=pmix --kill-on-bad-exit=1 ./late", "Intel's mpirun": "./mpirun"}
+PMI = "pmix" if MPI.get_vendor()[0] == "Open MPI" else "pmi2"
+AWKWARD = {"a late rank": f"srun --mpi={PMI} --kill-on-bad-exit=1 ./late", "Intel's mpirun": "./mpirun"}
 SCRIPTS = {
     "late": 'trap : USR1; "$@"; status=$?; [ "$SLURM_PROCID" = 0 ] || sleep 5; exit $status',
     "mpirun": 'mpiexec "$@"; exit $?',
