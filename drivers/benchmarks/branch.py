@@ -2,7 +2,8 @@
 
     python drivers/benchmarks/branch.py [--cells 256]
 
-The model is that of docs/analysis.md. Both start with their code compiled, and the times are the processor's.
+The model is that of docs/analysis.md, with a wider kernel.
+Both start with their code compiled, and the times are the processor's.
 """
 
 import argparse

@@ -23,6 +23,7 @@ __all__ = ["evaluate", "sample", "sample_kernel"]
 
 Values = Mapping[sympy.Symbol, float]
 _BLOCK = 2**16  # Cells that are worked on at once, which bounds the memory of temporaries.
+_SMALL_KERNEL = 4096  # Offsets up to which a kernel's values are remembered.
 _ANY = 1e-9  # A share of a cell that is more than round-off.
 _GUARD = "look for a division by 0, or a root or logarithm of a negative number, and guard it with max or where"
 
@@ -77,6 +78,29 @@ def sample_kernel(
         _check_axes(entry, grid, what)
         for table in entry.atoms(Tabulated):
             notify(table.cells, grid, table.what, cut_off(table.profile()))
+    if not isinstance(entry, sympy.Expr) or math.prod(map(len, offsets)) > _SMALL_KERNEL:
+        return _kernel_values(entry, grid, offsets, values, what, average)
+    numbers = tuple((symbol, values[symbol]) for symbol in values if symbol in _symbols(entry))
+    listed = tuple(tuple(np.asarray(offset).tolist()) for offset in offsets)
+    return _small_kernel(entry, grid, listed, numbers, what, average).copy()
+
+
+@lru_cache(maxsize=32)
+def _small_kernel(
+    entry: sympy.Expr, grid: Grid, offsets: tuple, numbers: tuple, what: str, average: bool
+) -> np.ndarray:
+    """A branch or a fit sets up a model again and again, most often with the same kernel."""
+    return _kernel_values(entry, grid, offsets, dict(numbers), what, average)
+
+
+@lru_cache(maxsize=256)
+def _symbols(entry: sympy.Expr) -> set[sympy.Symbol]:
+    return entry.free_symbols
+
+
+def _kernel_values(
+    entry: Entry, grid: Grid, offsets: Sequence[Any], values: Values, what: str, average: bool
+) -> np.ndarray:
     function, spacing = _function(entry, grid, values, what, 0.0), _spacing(grid)
     centres = [np.asarray(offset) * step for offset, step in zip(offsets, spacing, strict=True)]
     result = np.empty([len(centre) for centre in centres])

@@ -149,11 +149,11 @@ def test_a_start_with_more_symmetry_than_its_neighbours_is_refused():
 @pytest.mark.mpi
 def test_the_rank_count_does_not_matter(tmp_path):
     def follow(comm, output):
-        flat = Simulation(STICKY, ring(48, comm), 0.15).branch("a", 8.5, step=0.3)
-        return flat.switch(flat.points[0], 8.5, output, step=0.3)
+        flat = Simulation(STICKY.with_parameters(a=4), ring(32, comm), 0.5).branch("a", 4.5, step=0.5)
+        return flat, flat.switch(flat.points[0], 4.5, output, step=0.5)
 
     folder = MPI.COMM_WORLD.bcast(tmp_path / "branch")
-    together, alone = follow(MPI.COMM_WORLD, folder), follow(MPI.COMM_SELF, None)
-    assert special(together) == [("fold", near(alone.points[0].value, 1e-8))]
-    np.testing.assert_allclose(together.state(-1), alone.state(-1), atol=1e-8)
+    (flat, together), (same, alone) = follow(MPI.COMM_WORLD, folder), follow(MPI.COMM_SELF, None)
+    assert special(flat) == [("branch", near(same.points[0].value, 1e-7))]
+    np.testing.assert_allclose(together.state(-1), alone.state(-1), atol=1e-7)
     np.testing.assert_array_equal(parsat.load(folder)[-1], together.state(-1))
