@@ -1,14 +1,13 @@
 """Manufactured sources, against ones derived by hand and against the solver's own convergence."""
 
 import math
-import re
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import erf, sici
-from support.launch import ROOT
+from support.pages import blocks
 
 from parsat import Convergence, Grid, InputError, Model, Simulation, manufacture
 from parsat.formula.evaluation import evaluate
@@ -114,7 +113,7 @@ def test_the_solver_converges_to_a_solution_with_every_term():
 
 
 def test_the_manual_prints_its_table(capsys):
-    code, table = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs/convergence.md").read_text(), flags=re.DOTALL)
+    (code,), (table,) = (blocks("docs/convergence.md", language) for language in ("python", "text"))
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()[-4:]
     rows = [[np.array(line.split(), dtype=float) for line in lines[1:]] for lines in (printed, table.splitlines())]

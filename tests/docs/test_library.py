@@ -65,9 +65,9 @@ def test_members_are_as_written():
     assert {f"Simulation.{name}" for name in dir(owners["Simulation"]) if name[0] != "_"} <= listed | INTERNAL
     assert written("Driver", parsat.driver.Driver) in SPANS
 
-    (row,) = re.findall(r"`Grid.axes` \| `x` first; (.*)", read(PAGE))
+    (row,) = re.findall(r"`Grid.axes`: `x` first; (.*)", read(PAGE))
     assert all(hasattr(grid.axes[0], name) for name in re.findall(r"`(\w+)`", row))
-    flags = re.findall(r"--[a-z][a-z-]*", read(PAGE).partition("| flag |")[2])
+    flags = re.findall(r"--[a-z][a-z-]*", read(PAGE).partition("A driver has")[2])
     shared = read("docs/command-line.md").partition("## run")[2].partition("\n## ")[0]
     assert {*flags, *re.findall(r"--[a-z][a-z-]*", shared)} - {"--set"} == set(
         re.findall(r"--[a-z-]+", driver.format_usage())

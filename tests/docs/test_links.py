@@ -25,9 +25,9 @@ def test_links_resolve(page):
     assert broken == []
 
 
-def test_the_readme_has_a_row_for_each_page():
-    rows = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", read("README.md"), re.MULTILINE)
-    assert sorted(rows) == sorted(page.name for page in PAGES[1:])
+def test_the_readmes_index_has_each_page_once():
+    index = read("README.md").partition("## Documentation")[2].partition("\n## ")[0]
+    assert sorted(re.findall(r"\]\(docs/(.*?)\)", index)) == sorted(page.name for page in PAGES[1:])
 
 
 def test_each_picture_is_on_a_page():

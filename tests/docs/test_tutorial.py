@@ -18,8 +18,8 @@ PAGE = "docs/tutorial.md"
 
 def command(line):
     words = shlex.split(line)
-    if words[0] == "mpiexec":  # The fine run is too long for a test, so it is only sized.
-        return [*words[4:], "--dry-run", words[2]]
+    if words[0] == "mpiexec":  # One rank takes about the same steps.
+        return words[4:]
     return words[1:] + ["--frames", "3"] * (words[1] == "movie")
 
 
@@ -41,6 +41,8 @@ def test_the_page_runs_from_top_to_bottom(tmp_path, monkeypatch, capfd):
     assert Path("both.png").exists()
 
     run = parsat.load("sorting")
+    coarse, fine = (len(parsat.load(name).diagnostics["dt"]) - 1 for name in ("sorting", "fine"))
+    assert fine / coarse == pytest.approx(int(re.search(r"about (\d+) times as many", read(PAGE))[1]), rel=0.3)
     sticky, loose = np.asarray(run[-1])
     r = np.hypot(*np.meshgrid(*run.coordinates.values()))
     assert (sticky > loose)[r < 0.3].all()
