@@ -1,6 +1,7 @@
 """The compiled loops over a rank's own cells. `cells` says where each lies in a ghosted field.
 
 A tuple's length is known to the compiler, so a tuple with an item for each column unrolls the loops over them.
+Results go into `out`, since returning an array costs more than a small grid's whole loop.
 """
 
 import numpy as np
@@ -11,20 +12,18 @@ Array = np.ndarray
 
 
 @kernel
-def gather(ghosted: Array, cells: Array, out: Array) -> Array:
+def gather(ghosted: Array, cells: Array, out: Array) -> None:
     for p in range(len(ghosted)):
         row = ghosted[p]
         for c in range(len(cells)):
             out[c, p] = row[cells[c]]
-    return out
 
 
 @kernel
-def transpose(by_cell: Array, out: Array) -> Array:
+def transpose(by_cell: Array, out: Array) -> None:
     for p in range(by_cell.shape[1]):
         for i in range(len(by_cell)):
             out[p, i] = by_cell[i, p]
-    return out
 
 
 @kernel
@@ -50,7 +49,7 @@ def add_at(values: Array, factor: float, places: Array, ghosted: Array, tally: A
 
 
 @kernel
-def sums(columns: tuple, flat: Array, runs: Array, out: Array) -> Array:
+def sums(columns: tuple, flat: Array, runs: Array, out: Array) -> None:
     """Add each column's sums to out[0, compartment]. out[1] holds Kahan's compensation."""
     size, at, part = len(columns), np.uint64, scratch(columns)
     for run in range(len(runs)):
@@ -64,7 +63,6 @@ def sums(columns: tuple, flat: Array, runs: Array, out: Array) -> Array:
             before = out[0, label, p]
             out[0, label, p] += part[p]
             out[1, label, p] = (out[0, label, p] - before) - part[p]
-    return out
 
 
 @kernel
@@ -84,7 +82,7 @@ def products(first: Array, second: Array, runs: Array) -> tuple[float, float]:
 
 
 @kernel
-def extremes(species: tuple, u: Array, runs: Array, out: Array) -> Array:
+def extremes(species: tuple, u: Array, runs: Array, out: Array) -> None:
     """Set `out` to minus the least density, the largest total, and each column's largest size."""
     least, most, peaks = np.inf, 0.0, scratch(species)
     for p in range(len(species)):
@@ -102,4 +100,3 @@ def extremes(species: tuple, u: Array, runs: Array, out: Array) -> Array:
     for p in range(len(species)):
         out[2 + p] = peaks[p]
     out[0], out[1] = -least, most
-    return out

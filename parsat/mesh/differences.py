@@ -13,7 +13,9 @@ Array = np.ndarray
 
 def descent(field: Array, faces: Faces) -> Array:
     """Return minus the gradient of a ghosted field at the faces, and 0 at closed ones."""
-    return _differences(field, faces.weight, faces.stride, faces.reciprocal, np.empty_like(field))
+    out = np.empty(field.shape)
+    _differences(field, faces.weight, faces.stride, faces.reciprocal, out)
+    return out
 
 
 def subtract_divergence(flux: Array, faces: Faces, rate: Array) -> None:
@@ -21,14 +23,13 @@ def subtract_divergence(flux: Array, faces: Faces, rate: Array) -> None:
 
 
 @kernel
-def _differences(field: Array, weight: Array, stride: int, factor: float, out: Array) -> Array:
+def _differences(field: Array, weight: Array, stride: int, factor: float, out: Array) -> None:
     for p in range(len(field)):
         lower, upper, target = field[p], field[p, stride:], out[p]
         for i in range(len(upper)):
             target[i] = factor * weight[i] * (lower[i] - upper[i]) if weight[i] else 0.0
         for i in range(len(upper), len(target)):
             target[i] = 0.0
-    return out
 
 
 @kernel

@@ -78,7 +78,8 @@ class Patch:
     def spread(self, field: Array) -> Array:
         """Return a field ghosted, with 0 beyond the walls. Collective."""
         out = np.empty((field.shape[1], self.blocks.ghosted_count))
-        return cells.transpose(self.ghosts(len(out)).exchange(field), out)
+        cells.transpose(self.ghosts(len(out)).exchange(field), out)
+        return out
 
     def add_smooth(self, field: Array, factor: float, ghosted: Array) -> None:
         """Add a multiple of a smooth field to a ghosted one, extrapolated to the open walls. Collective."""
@@ -89,7 +90,9 @@ class Patch:
 
     def owned(self, ghosted: Array) -> Array:
         """Return this rank's own cells of a ghosted field."""
-        return cells.gather(ghosted, self.blocks.cells, np.empty((self.blocks.count, len(ghosted))))
+        out = np.empty((self.blocks.count, len(ghosted)))
+        cells.gather(ghosted, self.blocks.cells, out)
+        return out
 
     def positions(self, numbers: Array) -> Array:
         """Return the centres of some of this rank's cells, as (axis, cell), x first."""
@@ -113,7 +116,8 @@ class Patch:
     def sums(self, field: Array) -> Array:
         """Return this rank's part of the sums of a field, as (compartment, column)."""
         out = np.zeros((2, self.compartments, field.shape[1]))
-        return cells.sums((0,) * field.shape[1], field.ravel(), self.runs, out)[0]
+        cells.sums((0,) * field.shape[1], field.ravel(), self.runs, out)
+        return out[0]
 
     def destroy(self) -> None:
         for ghosts in self._ghosts.values():

@@ -41,8 +41,8 @@ def restore(system: System, u: Array, budget: Array, moved: Array | None = None)
     """
     patch = system.patch
     layout = ((0,) * system.equation.species, u, u if moved is None else moved, patch.runs, 1 / system.equation.bound)
-    found = total(system.comm, _movable(*layout, np.zeros((3, *budget.shape)))[:2])
-    return bool(_rescale(*layout, budget, found))
+    _movable(*layout, own := np.zeros((3, *budget.shape)))
+    return bool(_rescale(*layout, budget, total(system.comm, own[:2])))
 
 
 # A tuple's length is known to the compiler, which unrolls the loops over the species.
@@ -79,7 +79,7 @@ def _clamp(
 
 
 @kernel
-def _movable(species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, out: Array) -> Array:
+def _movable(species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, out: Array) -> None:
     """Set `out` to the sums, the sums of what can be moved, and Kahan's compensation of the first."""
     at, plain, movable = np.uint64, scratch(species), scratch(species)
     for run in range(len(runs)):
@@ -98,7 +98,6 @@ def _movable(species: tuple, u: Array, moved: Array, runs: Array, reciprocal: fl
             out[0, label, p] += plain[p]
             out[1, label, p] += movable[p]
             out[2, label, p] = (out[0, label, p] - before) - plain[p]
-    return out
 
 
 @kernel

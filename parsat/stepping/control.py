@@ -22,6 +22,7 @@ _OF_SOLVER = 0.25, 0.02  # Newton's residual may be this part of the error allow
 _SAFETY, _REFUSED = 0.9, 1.5  # Aim at this part of the longest step, and refuse an error this many times too large.
 _FOLLOWED = 0.15  # A step whose error is a larger part of its change does not grow, but for a fifth in every eighth.
 _RESOLVED = 0.4  # With a larger part still, a change of speed may be noise.
+_OF_RATE = 2.3  # Sets how much a growing motion may grow in a step. By default its rate is then off by 0.6%.
 _STREAK = 3  # Steps in which the speed must have risen to count as growing.
 _HARD = 20  # Newton iterations after which a longer step would not pay.
 _CALM = 8  # Steps in a row for which a steady state must look like one.
@@ -119,7 +120,7 @@ class Controller(NamedTuple):
         factor = _SAFETY * ratio ** (-1 / (order + 1)) if ratio else math.inf
         if not ratio <= _REFUSED and dt > 2 * self.shortest(time):
             return False, self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factor)))
-        fine = 2 * min(0.05 * order, tolerance ** (1 / (order + 1)))  # A rate times this step is off by 0.5%.
+        fine = _OF_RATE * min(0.05 * order, tolerance ** (1 / (order + 1)))
         tracks, following, growing = self._follow(dt, outcome, fine)
         held = 0 if following > 1.1 else self.held + 1
         factor = min(

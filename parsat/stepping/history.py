@@ -36,7 +36,8 @@ class History(NamedTuple):
         gaps, sizes = [new.time - then for then in times[: len(earlier)]], np.zeros((len(earlier), len(columns)))
         slopes = [new.u]
         for gap, lower, size in zip(gaps, earlier, sizes, strict=True):
-            slopes.append(_divide(columns, slopes[-1], lower.u, 1 / gap, np.empty_like(new.u), size))
+            slopes.append(np.empty(new.u.shape))
+            _divide(columns, slopes[-2], lower.u, 1 / gap, slopes[-1], size)
         # Each new difference is in proportion to what the degree below it has just missed.
         spans, scale = accumulate(gaps, mul), new.scale.tolist()
         misses = [[span * size for size in row] for span, row in zip(spans, total(comm, sizes).tolist(), strict=True)]
@@ -64,7 +65,7 @@ class History(NamedTuple):
 
 
 @kernel
-def _divide(columns: tuple, upper: Array, lower: Array, reciprocal: float, out: Array, sizes: Array) -> Array:
+def _divide(columns: tuple, upper: Array, lower: Array, reciprocal: float, out: Array, sizes: Array) -> None:
     found = scratch(columns)
     for p in range(len(columns)):
         found[p] = 0.0
@@ -74,7 +75,6 @@ def _divide(columns: tuple, upper: Array, lower: Array, reciprocal: float, out: 
             found[p] += abs(value)
     for p in range(len(columns)):
         sizes[p] = found[p]
-    return out
 
 
 def _difference(upper: Array, lower: Array, reciprocal: float) -> Array:

@@ -112,7 +112,7 @@ def _balance(system: System, now: Evaluation) -> Solved | None:
     found = total(system.comm, np.concatenate([now.flows[:GROSS], brought])[:, :species])
     if not restore(system, u, found[GROSS:].copy()):
         return None
-    now = system.evaluate(stage, u)
+    now = system.nudged(now, u)
     flows = found[:GROSS] * (stage.length * system.equation.grid.cell_volume)
     return Solved(replace(measure(system, now), flows=flows), now)
 

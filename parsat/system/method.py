@@ -99,6 +99,11 @@ class System:
                 term.add_rate(now)
         return now
 
+    def nudged(self, now: Evaluation, u: Array) -> Evaluation:
+        """Return an evaluation for a state within the solver's tolerance of it, with the same fluxes and rates."""
+        kept = self.keep(u, now.stage.time)
+        return replace(now, u=u, kept=kept, cells=self._ghosted(now.stage, u, kept))
+
     def at_rest(self, time: float, u: Array, scale: Array, kept: Kept | None = None) -> Evaluation:
         """Evaluate a state by itself, with everything at one time."""
         return self.evaluate(self.stage(time, 0.0, u, scale), u, kept)

@@ -52,7 +52,8 @@ def scale_of(peaks: Array) -> Array:
 
 def extremes(system: System, u: Array) -> tuple[float, float, Array]:
     """Return the least density, the largest total, and each column's largest size. Collective."""
-    own = cells.extremes((0,) * system.equation.species, u, system.patch.runs, np.zeros(2 + u.shape[1]))
+    own = np.zeros(2 + u.shape[1])
+    cells.extremes((0,) * system.equation.species, u, system.patch.runs, own)
     found = largest(system.comm, own)
     return 0.0 - float(found[0]), float(found[1]), found[2:]
 
