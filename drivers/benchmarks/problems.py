@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -48,6 +49,7 @@ def sorting(cells: int) -> "parsat.Simulation":
     return parsat.Simulation(model, parsat.Grid(x=(0, 16), y=(0, 16), cells=cells), mixture)
 
 
+@cache
 def compile_all(kernel: str = "quadratic") -> None:
     """Take a few short and long steps, so that no compilation is timed later."""
     for simulation in (adhesion(96, kernel), saturation(96)):

@@ -53,16 +53,14 @@ def compare(peer: str, theirs: Result, name: str, mine: Result) -> None:
 def errors_against_time(cells: int, until: float, kernel: str) -> Chart:
     """The error is that of the time stepping alone: all three have the same grid and flux.
 
-    The reference is parsat at a tolerance of 1e-9. That py-pde converges to it too shows that it favours neither.
+    The reference is parsat at a tolerance of 1e-8. That py-pde converges to it too shows that it favours neither.
     """
     function = getattr(peers, kernel)
-    reference, _ = ours(cells, until, kernel, tolerance=1e-9)
+    reference, _ = ours(cells, until, kernel, tolerance=1e-8)
     runs = {
         "parsat, error control": [ours(cells, until, kernel, tolerance=value) for value in TOLERANCES],
-        "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7, 9)],
-        "py-pde": [
-            peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5, 1e-6)
-        ],
+        "parsat, fixed steps": [ours(cells, until, kernel, dt=2.0**-k) for k in (1, 3, 5, 7)],
+        "py-pde": [peers.py_pde(cells, until, function, tolerance, pruned=True) for tolerance in (1e-3, 1e-4, 1e-5)],
     }
     if find_spec("fipy"):
         runs["FiPy"] = [peers.fipy(cells, until, function, dt) for dt in (1 / 8, 1 / 16)]

@@ -31,6 +31,7 @@ _HALVINGS = 4  # Of an update. Shorter ones gain less than a shorter step would.
 _SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it is added to the mobility, up to this.
 _LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
 _ROUGH = 0.03  # The reduction of the residual that is asked of a linear solve far from the solution.
+_EXACT = 1e-13  # Of a species' mass: error control needs no smaller sum of residuals.
 _PATIENCE = 12  # Iterations in which the residual must halve.
 MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -43,6 +44,7 @@ class Aim(NamedTuple):
     budget: Array | None  # The sums of a closed system, as (compartment, species).
     tolerance: float = TOLERANCE
     enough: Callable[[Sizes], list[float]] | None = None
+    needed: Callable[[Sizes], list[float]] | None = None  # Sums that must be met even where the tolerance is.
 
 
 class Solution(NamedTuple):
@@ -257,6 +259,8 @@ class _Solve:
             if near >= 1 and self._balanced(loosely=True):
                 return _CONVERGED
             remaining = max(remaining, near) if near < 1 else remaining
+        if (short := self._shortfall()) < 1:  # Or error control would take the solver's error for the step's.
+            wanted, remaining = max(min(wanted, short * error), min(floor, TOLERANCE), 4 * EPS), min(remaining, short)
         if error <= wanted and self._balanced():
             return _CONVERGED
         slow, stalled = error > 0.3 * previous, iteration >= self._best[0] + 3
@@ -276,6 +280,12 @@ class _Solve:
             reduction = max(reduction, min(_ROUGH, 3 * sum(sizes.error) / max(sum(sizes.change), 1e-300)))
         self._newton.linear.aim(min(self._roughest, reduction))
         return _CONTINUE
+
+    def _shortfall(self) -> float:
+        """Return the factor by which the residual must still fall to what is needed."""
+        sizes, needed = self.sizes, self._aim.needed
+        found = zip(needed(sizes), sizes.mass, sizes.error, strict=True) if needed else ()
+        return min((max(most, _EXACT * mass) / left for most, mass, left in found if left), default=1.0)
 
     def _relative(self, values: Iterable[float]) -> float:
         # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.

@@ -79,7 +79,7 @@ class Implicit:
         return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), now
 
     def _solve(self, newton: Newton, stage: Stage, history: History, request: Request) -> Step:
-        old, aim = history.state, Aim(request.budget)
+        old, aim = history.state, Aim(request.budget, needed=request.enough)
         if history.times:  # After one step the tails have formed.
             solution = newton.solve(stage, *first_guess(newton, stage, history, aim), aim=aim)
         else:
@@ -131,7 +131,10 @@ class BDF2(Implicit):
         w = dt / (old.time - history.times[0])
         if w > _LONGEST_RATIO:
             return None
-        scale, aim = scale_for(system, old, request.time), Aim(request.budget, enough=request.enough)
+        scale, aim = (
+            scale_for(system, old, request.time),
+            Aim(request.budget, enough=request.enough, needed=request.enough),
+        )
         base = _base(system, old.u, history.differences[0].u * (-dt * w / (1 + 2 * w)), scale, request.budget)
         if base is None:
             return None

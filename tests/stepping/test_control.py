@@ -150,3 +150,12 @@ def test_a_ramp_from_an_empty_start_takes_few_steps():
     simulation.run(1, tolerance=1e-3, quiet=True)
     assert simulation.mass()[0] == pytest.approx(0.5, rel=0.03)
     assert simulation.evolution.steps < 600
+
+
+@pytest.mark.parametrize("time_order", [1, 2])
+def test_a_tolerance_near_the_solvers_own_does_not_crawl(time_order):
+    model = Model(entropy="0.05 * rho**2", interaction="r**2 / 2", saturation="1 - sigma")
+    simulation = Simulation(model, Grid(x=(-2, 2), y=(-2, 2), cells=96), "0.95 * (r < 0.5)", time_order=time_order)
+    for _ in range(60):
+        simulation.evolution.advance(1, 1e-9)
+    assert simulation.evolution.counts["rejected"] < 10
