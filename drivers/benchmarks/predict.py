@@ -1,7 +1,7 @@
 """Predict the efficiency of the whole error-controlled adhesion run on a cluster, from counts measured on one machine.
 
     run="python drivers/benchmarks/messages.py --kernel gaussian --until 45 --save counts.jsonl --cells"
-    for cells in 32 256 512; do $run $cells; done
+    for cells in 32 512 1024; do $run $cells; done
     mpiexec --oversubscribe -n 4 $run 512
     python drivers/benchmarks/predict.py counts.jsonl
 

@@ -3,7 +3,7 @@
     python drivers/benchmarks/speed.py fixed        # 256^2 to t = 2, dt = 1/64, against py-pde: 30 seconds
     python drivers/benchmarks/speed.py controlled   # 256^2 to t = 45, error-controlled, against py-pde: 5 minutes
     python drivers/benchmarks/speed.py fipy         # 128^2 to t = 2, dt = 1/64, against FiPy: 2 minutes
-    python drivers/benchmarks/speed.py accuracy     # error against time for all three, as a picture: 9 minutes
+    python drivers/benchmarks/speed.py accuracy     # error against time as a picture: 2 minutes
     python drivers/benchmarks/speed.py chemotaxis   # volume-filling chemotaxis on 256^2, against py-pde: 90 seconds
     python drivers/benchmarks/speed.py steps        # 128^2 to t = 45: steps, and the worst error in time on the way
     python drivers/benchmarks/speed.py line         # a small 1D run, set-up included, against SciPy's LSODA
