@@ -32,6 +32,7 @@ _SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it 
 _LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
 _ROUGH = 0.03  # The reduction of the residual that is asked of a linear solve far from the solution.
 _EXACT = 1e-13  # Of a species' mass: error control needs no smaller sum of residuals.
+_UNCORRECTED = 10  # A guess must do this much better than an iterate, since its error has one sign step after step.
 _PATIENCE = 12  # Iterations in which the residual must halve.
 MOST_ITERATIONS = 200
 _MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
@@ -256,9 +257,9 @@ class _Solve:
             near = min(
                 most / left if left else math.inf for most, left in zip(aim.enough(sizes), sizes.error, strict=True)
             )
-            if near >= 1 and self._balanced(loosely=True):
+            if near >= (1 if iteration else _UNCORRECTED) and self._balanced(loosely=True):
                 return _CONVERGED
-            remaining = max(remaining, near) if near < 1 else remaining
+            remaining = max(remaining, min(near, 1.0)) if near < 1 or not iteration else remaining
         if (short := self._shortfall()) < 1:  # Or error control would take the solver's error for the step's.
             wanted, remaining = max(min(wanted, short * error), min(floor, TOLERANCE), 4 * EPS), min(remaining, short)
         if error <= wanted and self._balanced():
