@@ -13,6 +13,7 @@ from parsat.formula.kernels import unmarked
 from parsat.model.entries import Cells, Entry
 from parsat.model.equation import PSI, Balance, Convolution, Equation, Flux, Given, Laplacian, Part
 from parsat.model.model import Model
+from parsat.model.typeset import summed
 
 _COMPARISONS = {"below": "<", "at_most": "<=", "same": "=="}
 _FUNCTIONS = {"choose": "where", "signum": "sign", "absolute": "abs", "minimum": "min", "maximum": "max"}
@@ -58,7 +59,7 @@ def equation(model: Model, dimension: int) -> list[str]:
     show, definitions = _Printer(stated.names, dimension), stated.definitions
     order = [*stated.xi, *(field.symbol for field in model.fields.values()), PSI, SIGMA]
     sums = {symbol: definitions[symbol] for symbol in order if symbol in definitions}
-    defined = [f"{show(symbol)} = {_sum([_part(part, show) for part in parts])}" for symbol, parts in sums.items()]
+    defined = [f"{show(symbol)} = {summed([_part(part, show) for part in parts])}" for symbol, parts in sums.items()]
     convolutions = [part for parts in sums.values() for part in parts if isinstance(part, Convolution)]
     last = -1 - (PSI in sums)
     lines = [_balance(balance, show) for balance in stated.balances]
@@ -82,9 +83,9 @@ def bound(model: Model) -> str:
 
 
 def _balance(balance: Balance, show: _Printer) -> str:
-    transport = f"div({_sum([_flux(flux, show) for flux in balance.fluxes])})" if balance.fluxes else "0"
+    transport = f"div({summed([_flux(flux, show) for flux in balance.fluxes])})" if balance.fluxes else "0"
     change = "0" if balance.instant else f"d {show(balance.symbol)}/dt"
-    return f"{change} = {_sum([transport, show(balance.source)])}"
+    return f"{change} = {summed([transport, show(balance.source)])}"
 
 
 def _flux(flux: Flux, show: _Printer) -> str:
@@ -94,7 +95,7 @@ def _flux(flux: Flux, show: _Printer) -> str:
     ]
     if flux.velocity:
         terms.append(f"-{show(flux.carried)} ({', '.join(map(show, flux.velocity))})")
-    text = _sum(terms)
+    text = summed(terms)
     if flux.factor == 1:
         return text
     return f"{show(flux.factor)} ({text})" if len(terms) > 1 or text.startswith("-") else f"{show(flux.factor)} {text}"
@@ -106,7 +107,3 @@ def _part(part: Part, show: _Printer) -> str:
     if isinstance(part, Laplacian):
         return f"{show(part.factor)} Laplacian({show(part.of)})"
     return show(part.entry if isinstance(part, Given) else part.of)
-
-
-def _sum(terms: list[str]) -> str:
-    return " + ".join(term for term in terms if term != "0").replace("+ -", "- ") or "0"

@@ -80,7 +80,7 @@ def typeset(model: "Model") -> str:
     used = {symbol for balance in stated.balances for flux in balance.fluxes for symbol in flux.gradients}
     order = [*(xi for xi in stated.xi if xi in used), *(field.symbol for field in model.fields.values()), PSI]
     sums = {symbol: stated.definitions[symbol] for symbol in order if symbol in stated.definitions}
-    lines += [f"{show(symbol)} &= {_sum([_part(part, show) for part in parts])}" for symbol, parts in sums.items()]
+    lines += [f"{show(symbol)} &= {summed([_part(part, show) for part in parts])}" for symbol, parts in sums.items()]
     convolutions = [part for parts in sums.values() for part in parts if isinstance(part, Convolution)]
     lines += [f"{_name(part.name)} &= {show(part.kernel)}" for part in convolutions]
     if any(re.search(r"\\sigma(?![_A-Za-z])", line) for line in lines):
@@ -92,17 +92,17 @@ def typeset(model: "Model") -> str:
 
 
 def _balance(balance: Balance, show: _Printer) -> str:
-    fluxes = _sum([_flux(flux, show) for flux in balance.fluxes])
+    fluxes = summed([_flux(flux, show) for flux in balance.fluxes])
     transport = rf"\nabla \cdot \left({fluxes}\right)" if balance.fluxes else "0"
     change = "0" if balance.instant else rf"\partial_t {show(balance.symbol)}"
-    return f"{change} &= {_sum([transport, show(balance.source)])}"
+    return f"{change} &= {summed([transport, show(balance.source)])}"
 
 
 def _flux(flux: Flux, show: _Printer) -> str:
     terms = [rf"{show.factor(entry)} \nabla {show(symbol)}".strip() for symbol, entry in flux.gradients.items()]
     if flux.velocity:
         terms.append(rf"-{show(flux.carried)} \left({', '.join(map(show, flux.velocity))}\right)")
-    text = _sum(terms)
+    text = summed(terms)
     if flux.factor == 1:
         return text
     return rf"{show(flux.factor)} \, " + (rf"\left({text}\right)" if len(terms) > 1 or text[0] == "-" else text)
@@ -117,7 +117,7 @@ def _part(part: Part, show: _Printer) -> str:
     return show(part.entry if isinstance(part, Given) else part.of)
 
 
-def _sum(terms: list[str]) -> str:
+def summed(terms: list[str]) -> str:
     return " + ".join(term for term in terms if term != "0").replace("+ -", "- ") or "0"
 
 

@@ -99,10 +99,6 @@ class ConcaveEntropy(Entropy):
         if problem.model.concave_entropy != 0:
             yield cls(problem, problem.model.concave_entropy)
 
-    @classmethod
-    def numbers(cls, model: Model, dimension: int) -> float:
-        return len(model.species) * (model.concave_entropy != 0)
-
     def caveats(self, total: float) -> Iterator[tuple[str, str]]:
         yield from ()  # `Entropy` has given those of both.
 

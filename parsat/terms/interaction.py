@@ -9,7 +9,6 @@ import sympy
 from parsat.formula.evaluation import evaluate
 from parsat.mesh import cells
 from parsat.mesh.patch import Patch
-from parsat.model.model import Model
 from parsat.terms.convolution import Convolution
 from parsat.terms.kernel_matrix import Interaction
 from parsat.terms.problem import Problem
@@ -35,10 +34,6 @@ class Nonlocal(Term):
             kernels = Interaction(problem.model, problem.grid, problem.average)
             if kernels.kernels:
                 yield cls(problem, kernels)
-
-    @classmethod
-    def numbers(cls, model: Model, dimension: int) -> float:
-        return 0 if model.interaction is None else 7 * len(model.species) + 2**dimension
 
     def caveats(self, total: float) -> Iterator[tuple[str, str]]:
         if self.kernels.one_way:

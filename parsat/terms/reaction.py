@@ -9,7 +9,6 @@ import sympy
 from parsat.formula.functions import SIGMA
 from parsat.mesh import cells
 from parsat.mesh.patch import Patch, Wall
-from parsat.model.model import Model
 from parsat.runtime.compiled import kernel
 from parsat.terms.formulas import Formulas
 from parsat.terms.problem import Problem
@@ -63,10 +62,6 @@ class Reaction(Term):
         signals = problem.model.signals
         if sources := {p: each.source for p, each in enumerate(signals.values(), len(problem.model.species))}:
             yield cls(problem, sources, f"fields.{' or '.join(signals)}.source")
-
-    @classmethod
-    def numbers(cls, model: Model, dimension: int) -> float:
-        return 0 if model.source is None else 2 + dimension + 2 * len(model.species)
 
     def on(self, patch: Patch) -> Self:
         placed = super().on(patch)
@@ -133,10 +128,6 @@ class Outflux(Reaction):
     @classmethod
     def of(cls, problem: Problem) -> Iterator[Self]:
         return (cls(problem, wall.values, wall.name, wall.where) for wall in problem.walls if wall.kind == "outflux")
-
-    @classmethod
-    def numbers(cls, model: Model, dimension: int) -> float:
-        return 0
 
     def _where(self, patch: Patch) -> tuple[Array, Array]:
         side = patch.side(self._wall)
