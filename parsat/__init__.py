@@ -7,10 +7,10 @@ from parsat.errors import InputError, ParsatError, SolverError, Stopped
 from parsat.runtime.libraries import import_quickly as _import
 
 if TYPE_CHECKING:
+    from parsat.accuracy.convergence import Convergence
+    from parsat.accuracy.manufactured import manufacture
     from parsat.analysis.dispersion import dispersion
     from parsat.case import read_case
-    from parsat.convergence import Convergence
-    from parsat.manufactured import manufacture
     from parsat.mesh.grid import Grid
     from parsat.model.model import Model
     from parsat.simulation import Simulation
@@ -34,13 +34,13 @@ __all__ = [
 
 # Imported on first use, so that reading results needs neither PETSc nor MPI.
 _HOMES = {
-    "Convergence": "parsat.convergence",
+    "Convergence": "parsat.accuracy.convergence",
     "Grid": "parsat.mesh.grid",
     "Model": "parsat.model.model",
     "Simulation": "parsat.simulation",
     "dispersion": "parsat.analysis.dispersion",
     "load": "parsat.storage.reader",
-    "manufacture": "parsat.manufactured",
+    "manufacture": "parsat.accuracy.manufactured",
     "read_case": "parsat.case",
 }
 

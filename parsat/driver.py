@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import parsat
-from parsat import flags
-from parsat.paths import expanded
 from parsat.runtime.parallel import MPI, collectively, say
+from parsat.storage.paths import expanded
+from parsat.timeloop import flags
 from parsat.timeloop.settings import Settings, overridden
 
 __all__ = ["Driver"]
@@ -93,7 +93,7 @@ class Driver(flags.Parser):
         if part:
             say(grid.comm, f"{part}:")
         if options.dry_run:
-            from parsat.footprint import summary
+            from parsat.timeloop.footprint import summary
 
             say(grid.comm, summary(model, grid, plan, options.dry_run, settings))
             return folder

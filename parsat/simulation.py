@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parsat.runtime.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
-from parsat import footprint
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.formula.reading import parse_number
@@ -21,6 +20,7 @@ from parsat.stepping.evolution import Evolution
 from parsat.system.equation import Equation
 from parsat.system.initial import initial_density
 from parsat.terms.problem import Problem
+from parsat.timeloop import footprint
 from parsat.timeloop.runnable import Runnable
 
 if TYPE_CHECKING:

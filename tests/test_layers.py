@@ -6,8 +6,8 @@ from pathlib import Path
 
 import parsat
 
-LAYERS = ["errors paths", "formula", "data", "model", "runtime", "mesh", "terms", "system", "solve", "stepping"]
-LAYERS += ["storage", "timeloop analysis traps footprint"]  # All else is what users touch.
+LAYERS = ["errors", "formula", "data", "model", "runtime", "mesh", "terms", "system", "solve", "stepping"]
+LAYERS += ["storage", "timeloop analysis"]  # All else is what users touch.
 ROOT = Path(parsat.__file__).parent
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from parsat import Grid, InputError, Model, Simulation, footprint
+from parsat import Grid, InputError, Model, Simulation
+from parsat.timeloop import footprint
 
 SATURATED = {"entropy": "rho**2", "saturation": "1 - sigma"}
 

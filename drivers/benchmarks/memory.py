@@ -10,8 +10,9 @@ from pathlib import Path
 
 import problems
 
-from parsat import Grid, Simulation, footprint
+from parsat import Grid, Simulation
 from parsat.runtime.parallel import MPI, say
+from parsat.timeloop import footprint
 
 WORLD = MPI.COMM_WORLD
 

@@ -8,9 +8,9 @@ from typing import Any
 from parsat.case import slips
 from parsat.case.text import parse_toml
 from parsat.errors import InputError
-from parsat.flags import values_in
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.model.entries import is_file
+from parsat.timeloop.flags import values_in
 from parsat.timeloop.settings import overridden
 
 # Files that are older than these keys may have parameters and species of the same names, and those come first.

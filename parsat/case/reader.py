@@ -19,7 +19,7 @@ from parsat.formula.names import shown, spelling
 from parsat.formula.reading import parse_number
 from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file
 from parsat.model.model import Model
-from parsat.paths import expanded
+from parsat.storage.paths import expanded
 from parsat.timeloop.settings import Settings, overridden
 
 _NEEDED = {"grid.x": "x = [-1, 1]", "grid.cells": "cells = 128", "run.until": "until = 10, or steady = true"}
@@ -117,7 +117,7 @@ class Case:
 
     def size(self, ranks: int | None) -> str:
         """Return the decomposition, memory and disk for `ranks` ranks, or for this job's."""
-        from parsat.footprint import summary
+        from parsat.timeloop.footprint import summary
 
         grid, plan = self.grid, self.plan()
         with _blaming(self.path):

@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from parsat import __version__, flags
-from parsat.flags import Parser
+from parsat import __version__
 from parsat.runtime import launcher
+from parsat.timeloop import flags
+from parsat.timeloop.flags import Parser
 
 SOLVING = ("run", "check", "sweep", "branch")
 

@@ -45,7 +45,7 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
         f"{'no ' if why else 'yes'}  {what}{f': {why}' if why else ''}" for what, why in simulation.guarantees().items()
     ]
     show({"Method": entries(simulation.describe()["simulation"]), "Guarantees": [*verdicts, *remarks]})
-    show({"Warnings": [*import_module("parsat.traps").warnings(simulation, grid), *plan.warnings]})
+    show({"Warnings": [*import_module("parsat.timeloop.traps").warnings(simulation, grid), *plan.warnings]})
 
 
 def _plan(settings: Settings) -> str:

@@ -1,6 +1,6 @@
 """`parsat doctor`, which must not start MPI itself, since it is what people run when that fails."""
 
-from parsat.doctor import report
+from parsat.runtime.doctor import report
 
 
 def doctor() -> int:

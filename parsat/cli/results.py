@@ -10,8 +10,8 @@ import numpy as np
 
 from parsat.cli.report import entries, grid_line, print_sections
 from parsat.errors import InputError
-from parsat.paths import expanded, names_a_file
 from parsat.storage.export import FORMATS, file_names, write
+from parsat.storage.paths import expanded, names_a_file
 from parsat.storage.reader import Run, load
 
 

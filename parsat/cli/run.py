@@ -7,9 +7,9 @@ from typing import Any
 from parsat.runtime.parallel import MPI, collectively, say  # First, since it sets variables that NumPy and h5py read.
 
 # isort: split
-from parsat import flags
 from parsat.case import read_case
 from parsat.runtime.signals import listen_early
+from parsat.timeloop import flags
 
 
 def run(path: Path, overrides: list[str], dry_run: int | None, **options: Any) -> None:

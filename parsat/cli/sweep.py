@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from parsat import flags
 from parsat.errors import InputError, ParsatError, Stopped
 from parsat.runtime import launcher, libraries, signals
 from parsat.sweep.processes import Crew
+from parsat.timeloop import flags
 
 if TYPE_CHECKING:
     from parsat.sweep.plan import Outcome, Sweep

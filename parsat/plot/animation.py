@@ -17,12 +17,12 @@ from PIL import Image
 from tqdm import tqdm
 
 from parsat.errors import InputError, ParsatError
-from parsat.paths import expanded, replacing
 from parsat.plot.figures import StateFigure
 from parsat.plot.pictures import Picture
 from parsat.plot.sections import RunLike, Snapshot, open_run, spread_frames
 from parsat.plot.style import file_format, render, styled, with_palette
 from parsat.runtime.launcher import in_notebook
+from parsat.storage.paths import expanded, replacing
 
 
 @styled()

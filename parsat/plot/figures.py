@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from parsat.errors import InputError
-from parsat.paths import expanded, names_a_file
 from parsat.plot.charts import Chart, curves
 from parsat.plot.pictures import Pictures
 from parsat.plot.sections import (
@@ -41,6 +40,7 @@ from parsat.plot.views import (
     saturated_key,
     scale_end,
 )
+from parsat.storage.paths import expanded, names_a_file
 from parsat.storage.reader import Run
 
 

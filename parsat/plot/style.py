@@ -18,8 +18,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from parsat.errors import InputError
-from parsat.paths import expanded, replacing
 from parsat.plot.pictures import Picture
+from parsat.storage.paths import expanded, replacing
 
 FORMATS = ("png", "pdf", "svg")
 

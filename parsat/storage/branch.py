@@ -10,10 +10,10 @@ from parsat.runtime.parallel import collectively, say  # isort: skip (before h5p
 import numpy as np
 
 from parsat.errors import InputError
-from parsat.paths import expanded
 from parsat.storage import layout, steps
 from parsat.storage.fields import storing
 from parsat.storage.files import replacing
+from parsat.storage.paths import expanded
 from parsat.storage.spreadsheet import write_csv
 from parsat.storage.writer import Writer
 

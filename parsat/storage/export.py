@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parsat.errors import InputError
-from parsat.paths import replacing
+from parsat.storage.paths import replacing
 from parsat.storage.reader import Run
 from parsat.storage.spreadsheet import write_csv
 

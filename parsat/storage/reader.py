@@ -19,8 +19,8 @@ import h5py
 import numpy as np
 
 from parsat.errors import InputError
-from parsat.paths import expanded
 from parsat.storage import layout, steps
+from parsat.storage.paths import expanded
 
 __all__ = ["Field", "Frame", "Run", "load"]
 

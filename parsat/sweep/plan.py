@@ -16,7 +16,7 @@ import parsat
 from parsat.case import Case, read_case
 from parsat.errors import InputError, ParsatError, Stopped
 from parsat.formula.names import shown
-from parsat.paths import names_a_file
+from parsat.storage.paths import names_a_file
 
 LOG = "log.txt"
 MOST_RUNS = 100_000

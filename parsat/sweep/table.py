@@ -6,7 +6,7 @@ from pathlib import Path
 
 from parsat.errors import InputError
 from parsat.formula.reading import parse_number
-from parsat.paths import replacing
+from parsat.storage.paths import replacing
 from parsat.storage.spreadsheet import write_csv
 from parsat.sweep.plan import Outcome, Sweep
 

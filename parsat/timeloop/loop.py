@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from parsat import traps
 from parsat.errors import Collapse, Interrupted, ParsatError, SolverError, Stopped
 from parsat.runtime import launcher, signals
 from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
-from parsat.timeloop import schedule, stopping
+from parsat.timeloop import schedule, stopping, traps
 from parsat.timeloop.progress import Progress
 from parsat.timeloop.recorder import Recorder
 from parsat.timeloop.report import Account

@@ -13,7 +13,7 @@ import numpy as np
 
 from parsat.errors import InputError
 from parsat.formula.names import shown
-from parsat.paths import expanded, names_a_file
+from parsat.storage.paths import expanded, names_a_file
 from parsat.timeloop.schedule import Every, frame_times, step_count
 
 CHECKPOINT_EVERY = 600  # Seconds.

@@ -9,7 +9,7 @@ from support import launch
 
 from parsat import InputError, __version__
 from parsat.cli.arguments import parse, parsers
-from parsat.flags import flags_of
+from parsat.timeloop.flags import flags_of
 
 COMMANDS = parsers()[1]
 FLAGS = sorted({flag for command in COMMANDS.values() for flag in flags_of(command)} - {"--help"})

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import parsat
-from parsat import Grid, Model, Simulation, traps
+from parsat import Grid, Model, Simulation
 from parsat.case import read_case
 from parsat.cli import execute
+from parsat.timeloop import traps
 
 
 def found(terms, dimension=1, periodic=True, initial=1, walls=None, unit=1):

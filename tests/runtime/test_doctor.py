@@ -48,7 +48,9 @@ def test_a_second_mpi_library_is_named(tmp_path):
     first = re.search(r"/\S*/libmpi(ch)?\.so\S*", maps)[0]
     second = shutil.copy(first, tmp_path / "libmpich.so.12")
     source = f"from mpi4py import MPI; import ctypes; ctypes.CDLL({str(second)!r})"
-    text = run([sys.executable, "-m", "parsat.doctor", "MPI"], env=shadow(tmp_path, sitecustomize=source)).stdout
+    text = run(
+        [sys.executable, "-m", "parsat.runtime.doctor", "MPI"], env=shadow(tmp_path, sitecustomize=source)
+    ).stdout
     assert "loads two MPI libraries" in text
     assert str(second) in text
 
@@ -60,7 +62,7 @@ def test_under_a_launcher_it_tries_that_launcher():
 
 def test_libraries_that_load_but_compute_wrongly_fail(tmp_path):
     source = "from mpi4py_fft import fftw; fftw.ifftn = fftw.fftn"
-    command = [sys.executable, "-m", "parsat.doctor", "solver"]
+    command = [sys.executable, "-m", "parsat.runtime.doctor", "solver"]
     result = run(command, env=shadow(tmp_path, sitecustomize=source), status=1, cwd=tmp_path)
     assert "wrong convolution" in result.stderr
     assert not list(tmp_path.glob(".parsat-*"))

@@ -85,7 +85,7 @@ def _show(name: str, finding: _Finding) -> None:
 
 
 def _try(name: str) -> _Finding:
-    command = [sys.executable, "-m", "parsat.doctor", name]
+    command = [sys.executable, "-m", "parsat.runtime.doctor", name]
     if name == "mpiexec":
         if (mpiexec := shutil.which("mpiexec")) is None:
             return _Finding("note", "not on the PATH", "To try another launcher: `srun -n 2 parsat doctor`.")
