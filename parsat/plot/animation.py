@@ -12,7 +12,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
@@ -61,11 +60,12 @@ def movie(
 
 
 def _images(state: StateFigure, indices: list[int], rescale: bool) -> Iterator[Image.Image]:
-    peaks = None if rescale else np.max([section.peaks for k in indices for section in state.read(k)], axis=0)
+    peaks, outlines = state.survey(indices)
+    state.add_key(outlines)
     state.figure.set_dpi(min(max(1280 // state.figure.get_figwidth(), 100), 160))  # About a slide's width, at most.
     place: dict[str, Any] = {"file": sys.stdout} if in_notebook() else {"disable": None}
     for index in tqdm(indices, unit="frame", leave=False, **place):
-        state.show(index, peaks)
+        state.show(index, None if rescale else peaks)
         yield render(state.figure)
         state.figure.set_layout_engine("none")  # Laid out once, so that the panels keep still.
 

@@ -14,12 +14,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from parsat.plot.sections import cuts, open_run, read_section
-from parsat.plot.style import colours, plain, save, styled, symbol
-from parsat.plot.views import Key, add_key, overview
+from parsat.plot.style import colours, plain, save, styled, symbol, wrapped
+from parsat.plot.views import Key, add_key, overview, saturated_key
 from parsat.storage.layout import BRANCH
 
 _MARKERS = {"fold": ("o", "fold"), "branch": ("s", "branch point"), "hopf": ("^", "Hopf point")}
 _MOST_STATES = 6
+_CLOSE = 0.04  # Of an axis: about the size of a letter.
 
 
 class Curve(NamedTuple):
@@ -56,19 +57,32 @@ def diagram(path: Path, title: str, folders: Sequence[Path]) -> Path:
     runs = {curve.folder: open_run(curve.folder) for curve in curves}
     sections = [read_section(runs[c.folder], index, cuts(runs[c.folder])[0]) for c, index in shown]
     peaks = np.max([section.peaks for section in sections], axis=0)
+    places = {}
     for number, ((curve, index), section) in enumerate(zip(shown, sections, strict=True)):
         letter, place = string.ascii_uppercase[number], (curve.values[index], curve.peaks[index])
         ax.plot(*place, ".", color="black")
-        ax.annotate(letter, place, xytext=(0, 4), textcoords="offset points", ha="center")
+        places[letter] = place
         panel = figure.add_subplot(cells[number % 2, 1 + number // 2])
         view = overview(panel, section)
         view.show(section, peaks)
         verdict = ", unstable" * bool(curve.unstable[index])
-        panel.set_title(plain(f"{letter}: {name} = {curve.values[index]:.4g}{verdict}"), size=9)
-        keys.append(view.key if len(section.species) > 1 else [])
+        panel.set_title(wrapped(f"{letter}: {name} = {curve.values[index]:.4g}{verdict}", 1.6), size=9)
+        keys += [view.key if len(section.species) > 1 else [], saturated_key(section.total, section.bound)]
     ax.margins(y=0.08)
+    _letter(ax, places)
     add_key(figure, keys)
     return save(figure, path)
+
+
+def _letter(ax: Axes, places: dict[str, tuple[float, float]]) -> None:
+    """Name the points. Those that are too close to be told apart share a label."""
+    reach = _CLOSE * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    groups: dict[tuple[float, float], list[str]] = {}
+    for letter, place in places.items():
+        near = (other for other in groups if (np.abs(np.subtract(other, place)) < reach).all())
+        groups.setdefault(next(near, place), []).append(letter)
+    for place, letters in groups.items():
+        ax.annotate(", ".join(letters), place, xytext=(0, 4), textcoords="offset points", ha="center")
 
 
 def _stretches(curve: Curve) -> list[tuple[bool, int, int]]:

@@ -26,9 +26,10 @@ from parsat.plot.sections import (
     read_section,
     spread_frames,
 )
-from parsat.plot.style import FORMATS, colours, new_figure, plain, save, styled, symbol
+from parsat.plot.style import FORMATS, colours, new_figure, plain, save, space_ticks, styled, symbol, wrapped
 from parsat.plot.views import (
     FieldView,
+    Key,
     Plane,
     Profiles,
     add_key,
@@ -79,6 +80,7 @@ def _pictures(
     index = nearest_frame(run, time)
     state = StateFigure(run, through)
     state.show(index)
+    state.add_key(state.survey([index])[1])
     if zoom:
         state.zoom([index])
     is_stored = not isinstance(run, Snapshot)
@@ -131,6 +133,7 @@ class StateFigure:
         columns = len(contents) if len(contents) > 1 and len(sections) > 1 else None
         size = (5.0, 3.0) if len(run.bounds) == 1 and not run.fields else panel_size(sections[0])
         self.figure, axes = new_figure(len(sections) * len(contents), columns, size)
+        _leave_room(self.figure, sections)
         self.views: list[list[Profiles | Plane | FieldView]] = [[] for _ in sections]
         for k, ax in enumerate(axes):
             row, species = k // len(contents), contents[k % len(contents)]
@@ -140,8 +143,19 @@ class StateFigure:
             else:
                 self.views[row].append(overview(ax, section) if species is None else Plane(ax, section, species))
                 name = ("all species" if species is None else section.species[species]) if several else ""
-            ax.set_title(plain(", ".join(filter(None, (name, section.place)))))
-        add_key(self.figure, [view.key for view in self.views[0]])
+            ax.set_title(wrapped(", ".join(filter(None, (name, section.place))), size[0] - 1))
+
+    def add_key(self, outlines: Key) -> None:
+        """Add the legend, with the entries that `survey` found for the frames to be shown."""
+        add_key(self.figure, [*(view.key for view in self.views[0]), outlines])
+
+    def survey(self, indices: Sequence[int]) -> tuple[np.ndarray, Key]:
+        """Return the peaks of these frames, and the legend's entry for their outlines if they have any."""
+        peaks, outlines = [], Key()
+        for section in (section for index in indices for section in self.read(index)):
+            peaks.append(section.peaks)
+            outlines = outlines or saturated_key(section.total, section.bound)
+        return np.max(peaks, axis=0), outlines
 
     def read(self, index: int) -> list[Section]:
         return [read_section(self.run, index, cut) for cut in self.cuts]
@@ -162,6 +176,12 @@ class StateFigure:
             _zoom([view.ax for view in views], (read_section(self.run, index, cut) for index in indices))
 
 
+def _leave_room(figure: Figure, sections: Iterable[Section]) -> None:
+    """Keep the gaps between tall panels, which are narrower than their titles."""
+    if any(height > width for width, height in map(panel_size, sections)):
+        figure.set_layout_engine("constrained")
+
+
 def _zoom(axes: Sequence[Axes], sections: Iterable[Section]) -> None:
     limits = dict(zip(("xlim", "ylim"), occupied_window(sections), strict=False))
     for ax in axes:
@@ -173,12 +193,13 @@ def _side_by_side(
 ) -> Figure:
     sizes = [panel_size(section) for _, section in titled]
     figure, axes = new_figure(len(titled), columns, max(sizes, default=(0, 0)))
+    _leave_room(figure, [section for _, section in titled])
     keys = []
     for ax, (title, section) in zip(axes, titled, strict=True):
         view = overview(ax, section)
         view.show(section, section.peaks if peaks is None else peaks)
-        ax.set_title(plain(", ".join(filter(None, (title, section.place)))))
-        keys.append(view.key)
+        ax.set_title(wrapped(", ".join(filter(None, (title, section.place))), panel_size(section)[0] - 1))
+        keys += [view.key, saturated_key(section.total, section.bound)]
         if zoom:
             _zoom([ax], [other for _, other in titled if other.axes == section.axes])
     add_key(figure, keys)
@@ -217,11 +238,11 @@ def space_time(run: Run, zoom: bool) -> Figure:
         mesh.set(**scale)
         figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
         outline_saturated(ax, x, times, density.sum(axis=0), run.bound)
-        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        space_ticks(ax, 6)
         ax.set(xlabel="x", ylabel="t", title=plain(name))
     if zoom:
         _zoom(axes, sections)
-    add_key(figure, [saturated_key(run.bound)])
+    add_key(figure, [saturated_key(density.sum(axis=0), run.bound)])
     return figure
 
 

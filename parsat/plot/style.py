@@ -2,6 +2,7 @@
 
 import math
 import os
+import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parsat.errors import InputError
@@ -22,6 +24,7 @@ from parsat.plot.pictures import Picture
 from parsat.storage.paths import expanded, replacing
 
 FORMATS = ("png", "pdf", "svg")
+CHARACTERS_PER_INCH = 14  # Of ordinary words, in titles and legends.
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness; the first four do so best.
 _PALETTE = ("#0072B2", "#E69F00", "#009E73", "#56B4E9", "#D55E00", "#CC79A7", "#F0E442")
@@ -80,6 +83,30 @@ def add_legend(owner: Axes | Figure, entries: Sequence[tuple[Artist, str]], **pl
     legend = owner.legend([artist for artist, _ in entries], ["entry"] * len(entries), **placing)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set_text(plain(label))
+
+
+class _RoomyTicks(MaxNLocator):
+    """At most `most` round intervals, and fewer where the axis turns out too short for their labels."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__(most, steps=[1, 2, 5, 10], min_n_ticks=1)
+        self._most = most
+
+    def __call__(self) -> Sequence[float]:
+        axis: Any = self.axis
+        self.set_params(nbins=min(self._most, max(1, axis.get_tick_space())))
+        return super().__call__()
+
+
+def space_ticks(ax: Axes, most: int) -> None:
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(_RoomyTicks(most))
+
+
+def wrapped(title: str, inches: float) -> str:
+    """Return a title as `plain` does, in lines that fit a panel."""
+    width = int(inches * CHARACTERS_PER_INCH)
+    return plain("\n".join(textwrap.fill(line, width, break_long_words=False) for line in title.split("\n")))
 
 
 def new_figure(count: int, columns: int | None, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.patheffects import withStroke
 
 from parsat.plot.sections import Section
-from parsat.plot.style import add_legend, colours, plain
+from parsat.plot.style import CHARACTERS_PER_INCH, add_legend, colours, plain, space_ticks
 
 SATURATED = 0.99  # The share of the bound from which a cell counts as full; many flows only tend to the bound.
 VACUUM = np.full(3, 0.94)  # Not white, which is left for cells outside the domain.
@@ -52,25 +52,30 @@ def outline_saturated(ax: Axes, x: np.ndarray, y: np.ndarray, total: np.ndarray,
     return lines
 
 
+def _has_edge(values: np.ndarray, level: float) -> bool:
+    return values.ndim == 2 and min(values.shape) > 1 and bool((values >= level).any() and (values < level).any())
+
+
 def _contour(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, level: float, colour: str) -> list[Artist]:
-    if min(values.shape) < 2 or not (values >= level).any() or not (values < level).any():
+    if not _has_edge(values, level):
         return []
     before = set(ax.collections)  # What a contour is made of differs between releases of Matplotlib.
     ax.contour(x, y, values, [level], colors=colour, linewidths=0.8)
     return [artist for artist in ax.collections if artist not in before]
 
 
-def saturated_key(bound: float) -> Key:
-    """Return the legend entry of the outline, if there is a bound."""
+def saturated_key(total: np.ndarray, bound: float) -> Key:
+    """Return the legend entry of the outline, if this total density gets one."""
     label = f"saturated, σ ≥ {SATURATED * bound:.3g}"
-    return [(Line2D([], [], color="black", linewidth=0.8), label)] if math.isfinite(bound) else []
+    return [(Line2D([], [], color="black", linewidth=0.8), label)] if _has_edge(total, SATURATED * bound) else []
 
 
 def add_key(figure: Figure, keys: Sequence[Key]) -> None:
     """Put one legend for all panels below them."""
     entries = list({label: (artist, label) for key in keys for artist, label in key}.values())
     if entries:
-        columns = max(2, int(figure.get_figwidth() / 0.9))
+        widest = max(len(label) for _, label in entries) + 7  # With its sample and the gap, in characters.
+        columns = max(1, int(figure.get_figwidth() * CHARACTERS_PER_INCH / widest))
         add_legend(figure, entries, loc="outside lower center", ncols=columns, columnspacing=1.4, handlelength=1.6)
 
 
@@ -106,7 +111,7 @@ class Profiles:
         if math.isfinite(section.bound):
             self.key.append((ax.axhline(section.bound, color="0.5", linestyle="--", linewidth=0.8, zorder=1), "bound"))
         ax.set(xlabel="x", ylabel="density", xlim=section.axes["x"])
-        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        space_ticks(ax, 6)
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
         for line, values in zip(self.lines, (*section.density, section.total), strict=False):
@@ -122,7 +127,7 @@ def _blank_plane(ax: Axes, section: Section) -> AxesImage:
     x, y = section.centres()
     _contour(ax, x, y, np.isnan(section.total).astype(float), 0.5, "0.45")
     ax.set(xlabel=across, ylabel=up, xlim=(left, right), ylim=(bottom, top))
-    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    space_ticks(ax, 5)
     return image
 
 
@@ -134,14 +139,14 @@ class Plane:
         self.species = 0 if len(section.species) == 1 else species
         self.outlined = species is None
         self.outline: list[Artist] = []
-        self.key = saturated_key(section.bound) if self.outlined else []
+        self.key = Key()
         palette = colours(len(section.species))
         self.image = _blank_plane(ax, section)
         self.image.set_cmap(ramp(palette[self.species or 0]))
         if self.species is None:
             self.key = [(Patch(color=colour), name) for colour, name in zip(palette, section.species, strict=True)]
-            self.key += saturated_key(section.bound)
-            self.note = ax.annotate("", (1, 0), (0, -24), "axes fraction", "offset points", ha="right", fontsize=7)
+            below_label = (ax.transAxes, ax.xaxis.label)
+            self.note = ax.annotate("", (1, 0), (0, -1), below_label, "offset points", ha="right", va="top", fontsize=7)
         else:
             bar = ax.inset_axes((1.03, 0, 0.045, 1))
             ax.figure.colorbar(self.image, cax=bar, label=plain(section.species[0]) if self.outlined else "")
@@ -179,7 +184,7 @@ class FieldView:
         else:
             (self.line,) = ax.plot([], [], color="0.25")
             ax.set(xlabel="x", xlim=section.axes["x"])
-            ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+            space_ticks(ax, 6)
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
         first = len(section.species) + 2 * list(section.fields).index(self.name)

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 from PIL import Image
+from support.labels import collisions
 from support.runs import write_run
 
 from parsat import InputError, ParsatError
 from parsat.plot import panels, plot
 from parsat.plot.figures import StateFigure, diagnostic_charts, snapshots, space_time
-from parsat.plot.style import render
+from parsat.plot.style import render, styled
 from parsat.storage.reader import Field
 
 BOX = {"x": (-2, 2), "y": (0, 2)}
@@ -166,3 +167,23 @@ def test_a_failed_write_keeps_the_earlier_picture(tmp_path, line, monkeypatch):
     with pytest.raises(ParsatError, match="No space left"):
         panels(tmp_path / "a.png", {"a": line})
     assert [path.read_bytes() for path in tmp_path.iterdir() if path.is_file()] == [b"earlier"]
+
+
+@pytest.mark.parametrize(("peak", "outlined"), [(0.5, False), (1, True)])
+def test_the_legend_names_the_outline_only_where_there_is_one(tmp_path, peak, outlined):
+    plane = write_run(tmp_path / "plane", [0, 1], {"u": [peak * (X > 0)] * 2}, BOX, bound=1)
+    line = write_run(tmp_path / "line", [0, 1], {"u": [[0, peak]] * 2}, {"x": (0, 1)}, bound=1)
+    assert ("saturated" in plot(plane, tmp_path / "a.svg")[0].read_text()) == outlined
+    for figure in (snapshots(plane, {}, zoom=False), space_time(line, zoom=False)):
+        assert bool(figure.legends) == outlined
+
+
+@pytest.mark.parametrize(
+    "bounds", [{"x": (-0.125, 0.125), "y": (0, 1.9)}, {"x": (0, 1e-5), "y": (0, 1e-5)}, {"x": (0, 1)}], ids=str
+)
+def test_no_labels_collide(tmp_path, bounds):
+    fields = dict.fromkeys(["susceptible_adults", "infected_juveniles"], np.full((1, *[4] * len(bounds)), 1.23e-5))
+    with styled():
+        state = last_state(write_run(tmp_path, [0], fields, bounds, bound=1))
+        state.add_key([])
+        assert collisions(state.figure) == []
