@@ -283,7 +283,8 @@ class Run:
             from parsat.storage.labelled import dataset
         except ImportError as error:
             raise ImportError("to_xarray needs xarray. Install it with `pip install xarray`.") from error
-        return dataset(self)
+        series = {name: [frame[name] for frame in self] for name in self.names}
+        return dataset(series, self.times, self.coordinates, self.mask, self._attributes())
 
     def __repr__(self) -> str:
         cells = " x ".join(map(str, reversed(self.shape)))
