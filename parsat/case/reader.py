@@ -99,13 +99,16 @@ class Case:
         """Do as `parsat run` does, and return the simulation. `arguments` of `run` win over the file's. Collective."""
         from parsat.timeloop.runnable import check_names  # Only now, since it starts MPI.
 
-        arguments = self._arguments(arguments)
-        self.plan(**arguments)
-        steady = arguments.pop("steady")
-        check_names(arguments, steady)
+        steady = self.plan(**arguments).steady
+        check_names({name: value for name, value in arguments.items() if name != "steady"}, steady)
         simulation = self.simulation(comm=comm)
-        (simulation.steady_state if steady else simulation.run)(**arguments)
+        self.solve(simulation, **arguments)
         return simulation
+
+    def solve(self, simulation: "parsat.Simulation", **arguments: Any) -> None:
+        """Move a simulation of this case on, as `run` does. Collective."""
+        arguments = self._arguments(arguments)
+        (simulation.steady_state if arguments.pop("steady") else simulation.run)(**arguments)
 
     def plan(self, **arguments: Any) -> Settings:
         """Return the checked settings of `run(**arguments)`, with nothing allocated."""

@@ -174,7 +174,6 @@ class Evolution:
             PETSc.garbage_cleanup(self.equation.grid.comm)  # Or MPICH would run out of communicators.
 
     def _begin(self) -> tuple[float, int, int]:
-        self._watch.announce()
         return self.time, self.counts["newton"], self.counts["krylov"]
 
     def _budget(self) -> Array | None:

@@ -20,7 +20,7 @@ from parsat.terms.entropy import EPS
 from parsat.terms.interaction import Nonlocal
 from parsat.terms.response import Response
 from parsat.terms.stage import Evaluation
-from parsat.terms.term import ENERGY, MASS
+from parsat.terms.term import ENERGY
 
 _SLACK = 1e-12  # Of the bound, the mass and the energy: what round-off may add.
 _HELD = 1e-3  # The part of a species' flux that the vacuum rule must cut for that to be no round-off.
@@ -31,15 +31,10 @@ class Watch:
     """All methods are collective. `promised` is what `Equation.guarantees` returns."""
 
     def __init__(self, equation: Equation, promised: dict[str, str | None]) -> None:
-        self._equation, self._promised = equation, promised
+        self._equation = equation
         self.dissipative = promised[ENERGY] is None
         self._said: set[str] = set()
         self._moves_vacuum = _moves_vacuum(equation.model)
-
-    def announce(self) -> None:
-        if not self.dissipative:
-            lacking = "Neither the mass nor a falling energy is" if self._promised[MASS] else "A falling energy is not"
-            self.say_once("lacking", f"{lacking} guaranteed: {self._promised[ENERGY]}.")
 
     def check(self, old: State, step: Step, budget: np.ndarray | None) -> None:
         """Refuse a step that breaks a bound or loses mass."""

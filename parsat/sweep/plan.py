@@ -87,7 +87,10 @@ class Sweep:
         raise errors[0]
 
     def _check_names(self) -> None:
+        fixed = [self.example.place_of(setting.partition("=")[0].strip()) for setting in self._overrides]
         for name, place, values in zip(self.names, self.places, self.values, strict=True):
+            if any(f"{other}.".startswith(f"{place}.") for other in fixed):
+                raise InputError(f"--vary {name}: --set gives it a value too. Leave one of them out.")
             if place in _OF_THE_SWEEP:
                 raise InputError(f"--vary {name}: it belongs to the sweep as a whole. Give it as a flag.")
             if place in self._changes or self.places.count(place) > 1:
@@ -99,6 +102,7 @@ class Sweep:
     def carry_out(self, index: int, comm: Any) -> Outcome:
         """Start or continue one run on the ranks of `comm`, and return its outcome on rank 0. Collective."""
         from parsat.runtime.parallel import collectively
+        from parsat.sweep.stale import refuse_stale
 
         folder, log, error = self.folder / self.name(index), None, None
         with ExitStack() as stack:
@@ -110,7 +114,11 @@ class Sweep:
                         start = log.tell()
                         stack.enter_context(redirect_stdout(log))
                     case, arguments = self.case(index), self._arguments(folder)
-                case.run(comm=comm, **comm.bcast(arguments))
+                arguments = comm.bcast(arguments)
+                plan, simulation = case.plan(**arguments), case.simulation(comm=comm)
+                if not self.overwrite:
+                    refuse_stale(folder, simulation, plan)
+                case.solve(simulation, **arguments)
             except (ParsatError, Stopped) as failure:
                 error = failure
             except Exception as failure:

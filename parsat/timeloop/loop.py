@@ -2,9 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,23 +13,24 @@ from parsat.errors import Collapse, Interrupted, ParsatError, SolverError, Stopp
 from parsat.runtime import launcher, signals
 from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
+from parsat.terms.term import ENERGY, MASS
 from parsat.timeloop import schedule, stopping, traps
 from parsat.timeloop.progress import Progress
 from parsat.timeloop.recorder import Recorder
 from parsat.timeloop.report import Account
 from parsat.timeloop.settings import Settings
 from parsat.timeloop.stopping import Cause
-
-if TYPE_CHECKING:
-    from parsat.timeloop.runnable import Runnable
+from parsat.timeloop.subject import Subject
 
 signals.listen_early()
+
+_told: WeakKeyDictionary[Subject, set[str]] = WeakKeyDictionary()
 
 
 class Loop:
     """One call of `run` or `steady_state`. Collective."""
 
-    def __init__(self, simulation: "Runnable", **arguments: Any) -> None:
+    def __init__(self, simulation: Subject, **arguments: Any) -> None:
         self._simulation, self._evolution, self._comm = simulation, simulation.evolution, simulation.grid.comm
         with collectively(self._comm):
             settings = self._settings = Settings(self._evolution.time, **arguments)
@@ -52,14 +54,15 @@ class Loop:
         self._account = Account(evolution)
         if self._is_done(resumed):
             return
-        if not self._simulation._warned:
-            self._simulation._warned = True
+        if self._is_news("traps"):
             for text in traps.warnings(self._simulation, self._simulation.grid):
                 self._progress.warn(text)
         if resumed or settings.callback:  # The old index may list dropped frames, and a callback may open the new.
             self._refresh_index()
         origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
         self._progress.tell(self._opening(resumed))
+        if (lacking := _lacking(evolution.guarantees)) and not settings.quiet and self._is_news("guarantees"):
+            self._progress.tell(lacking)
         self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
 
         clock = time.monotonic()
@@ -76,6 +79,13 @@ class Loop:
             # The first step may have had to compile, so it says little about the next.
             self._attend(step_cost=time.monotonic() - clock if self._account.steps > 1 else 0.0)
             clock = time.monotonic()
+
+    def _is_news(self, topic: str) -> bool:
+        """Return True the first time that a topic comes up for this simulation, however often it runs."""
+        told = _told.setdefault(self._simulation, set())
+        news = topic not in told
+        told.add(topic)
+        return news
 
     def _is_done(self, resumed: Resumed | None) -> bool:
         """Deal with a run that has no step to take."""
@@ -209,3 +219,10 @@ class Loop:
             f"{'Resuming' if resumed else 'Running'} from t = {self._evolution.time:g} to {goal} with {steps}: "
             f"{cells} cells on {ranks} rank{'s' * (ranks > 1)}."
         )
+
+
+def _lacking(guarantees: Mapping[str, str | None]) -> str:
+    if not guarantees[ENERGY]:
+        return ""
+    subject = "Neither the mass nor a falling energy is" if guarantees[MASS] else "A falling energy is not"
+    return f"parsat: {subject} guaranteed: {guarantees[ENERGY]}."

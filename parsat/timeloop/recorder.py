@@ -3,32 +3,31 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from parsat.errors import InputError
 from parsat.runtime.parallel import MPI, collectively
+from parsat.storage.reader import Frame
 from parsat.storage.writer import Resumed, Writer
 from parsat.timeloop.fingerprints import changed, fingerprints
 from parsat.timeloop.progress import Progress
 from parsat.timeloop.settings import Settings
-
-if TYPE_CHECKING:
-    from parsat.timeloop.runnable import Runnable
+from parsat.timeloop.subject import Subject
 
 _TOTALS = ("entered", "reacted")
 _SAME_START = 1e-9  # Of the largest density. Sampling on another machine or rank count differs by far less.
 
 # The stored runs that each simulation has come from, by their identities.
-_pasts: WeakKeyDictionary["Runnable", set[Any]] = WeakKeyDictionary()
+_pasts: WeakKeyDictionary[Subject, set[Any]] = WeakKeyDictionary()
 
 
 class Recorder:
     """Stores a simulation's rows, frames and checkpoints. With no output folder it does nothing. Collective."""
 
-    def __init__(self, simulation: "Runnable", settings: Settings, progress: Progress) -> None:
+    def __init__(self, simulation: Subject, settings: Settings, progress: Progress) -> None:
         self._simulation, self._evolution, self._settings = simulation, simulation.evolution, settings
         self._comm, self._progress, self._past = simulation.grid.comm, progress, _pasts.setdefault(simulation, set())
         self._writer: Writer | None = None
@@ -102,7 +101,7 @@ class Recorder:
                 f'The run in "{output}" cannot be resumed with other settings: the values of {" and ".join(others)} '
                 "have changed. Undo the change, or start a new run in another folder."
             )
-        if not evolution.steps and not self._starts_alike(writer, resumed):
+        if not evolution.steps and not starts_alike(self._simulation, resumed.first_time, resumed.first_frame):
             self._progress.warn(
                 f'The run in "{output}" began with other initial data, or at another time. It is resumed all the '
                 "same, and the new data are not used. To use them, give another output, or overwrite."
@@ -110,22 +109,6 @@ class Recorder:
         evolution.restore(writer.read(resumed.state), resumed.state.time, memory["evolution"])
         self._before = memory["before"]
         self._past.add(writer.identity)
-
-    def _starts_alike(self, writer: Writer, resumed: Resumed) -> bool:
-        if self._evolution.time != resumed.first_time:
-            return False
-        if resumed.first_frame is None:
-            return True
-        model = self._simulation.model
-        given = [model.columns.index(name) for name in model.initial_data(0)]
-        stored = writer.read(resumed.first_frame)[..., given]
-        gaps = (
-            np.abs([self._evolution.density()[..., given] - stored, stored])
-            .reshape(2, -1, stored.shape[-1])
-            .max(axis=1)
-        )
-        self._comm.Allreduce(MPI.IN_PLACE, gaps, op=MPI.MAX)
-        return bool((gaps[0] <= _SAME_START * gaps[1]).all())
 
     def append(self) -> None:
         """Add the diagnostics of the step that has just been taken."""
@@ -163,3 +146,20 @@ class Recorder:
         """Not collective."""
         if self._writer:
             self._writer.close()
+
+
+def starts_alike(simulation: Subject, first_time: float, first_frame: Frame | None) -> bool:
+    """Return whether a stored run of this model on this grid began with the simulation's state. Collective."""
+    model, grid, evolution = simulation.model, simulation.grid, simulation.evolution
+    if evolution.time != first_time:
+        return False
+    if first_frame is None:
+        return True
+    given = [model.columns.index(name) for name in model.initial_data(0)]
+    names = (*first_frame.species, *first_frame.fields)
+    with collectively(grid.comm):
+        stored = np.stack([first_frame[names[p]][tuple(grid.box)] for p in given], axis=-1)
+    own = evolution.density()[..., given]
+    gaps = np.abs([own - stored, stored]).reshape(2, -1, len(given)).max(axis=1)
+    grid.comm.Allreduce(MPI.IN_PLACE, gaps, op=MPI.MAX)
+    return bool((gaps[0] <= _SAME_START * gaps[1]).all())

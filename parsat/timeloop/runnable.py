@@ -1,33 +1,19 @@
 """`run` and `steady_state`, for anything that has a state to move on."""
 
 import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from parsat.errors import InputError
 from parsat.formula.names import suggestion
 from parsat.timeloop.loop import Loop
 from parsat.timeloop.settings import CHECKPOINT_EVERY
-
-if TYPE_CHECKING:
-    from parsat.mesh.grid import Grid
-    from parsat.model.model import Model
-    from parsat.stepping.evolution import Evolution
+from parsat.timeloop.subject import Subject
 
 
-class Runnable(ABC):
-    """What the time loop needs of a simulation, and what it gives in return."""
-
-    model: "Model"
-    grid: "Grid"
-    evolution: "Evolution"  # Internal.
-    _warned = False  # Of its traps, which are told once however often it runs.
-
-    @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """Return what a run's folder records, under the keys "model", "grid" and "simulation"."""
+class Runnable(Subject):
+    """What the time loop gives a simulation."""
 
     def run(
         self,
@@ -57,7 +43,7 @@ class Runnable(ABC):
             wall_time: Store the state and stop, with exit status 75, within this many seconds or "HH:MM:SS".
             callback: Called on every rank after each step, with this simulation.
             checkpoint_every: The most wall-clock time that a killed run can lose.
-            quiet: Print no progress and no closing report.
+            quiet: Print only warnings.
         """
         arguments = dict(locals())
         Loop(arguments.pop("self"), steady=False, **arguments).go()

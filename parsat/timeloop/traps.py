@@ -1,7 +1,6 @@
 """Input that runs, and may be meant, but that seldom does what its user expects. Each gets a warning with its cure."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -15,16 +14,14 @@ from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.model.walls import read_condition
 from parsat.terms.kernel_traps import cut_by_the_period, unresolved, written_for_distance
-
-if TYPE_CHECKING:
-    from parsat.timeloop.runnable import Runnable
+from parsat.timeloop.subject import Subject
 
 _POINTS = 33  # Along each axis, at which a potential is tried.
 _TIMES = (0.0, 0.37, 4.1, 53.0)  # After the start, for a potential that changes.
 _JUMP = 0.01  # A jump that matters, as a part of the potential's range.
 
 
-def warnings(simulation: "Runnable", grid: Grid) -> list[str]:
+def warnings(simulation: Subject, grid: Grid) -> list[str]:
     """Return one warning for each kind of trap that the simulation has on `grid`, which may be finer than its own."""
     model, evolution = simulation.model, simulation.evolution
     kinds = [

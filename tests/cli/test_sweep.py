@@ -93,7 +93,10 @@ def one_run(case, *overrides, **changes):
 def test_stored_runs_are_kept_and_never_passed_off_as_another_cases(case):
     first, stored = one_run(case), contents("grow-sweep/k=2/frames")
     assert one_run(case) == first
-    assert "other initial data" in one_run(case, "rho=5").message
+    for change, message in [("rho=5", "other initial data"), ("dt=0.25", "another dt"), ("until=0.5", "beyond until")]:
+        stale = one_run(case, change)
+        assert (stale.status, stale.measured, message in stale.message) == ("failed", {}, True)
+    assert one_run(case, "rho=5", "until=2").status == "failed"
     for other in (one_run(case, "cells=4"), one_run(case, "source=-k * 9", **{"run.overwrite": True})):
         assert (other.status, other.measured) == ("failed", {})
     assert contents("grow-sweep/k=2/frames") == stored
@@ -131,6 +134,8 @@ def test_each_run_is_taken_by_one_group(mpi_tmp_path):
         ("--vary k=0:1:5", "parameters.k"),
         ("--vary k=1 --vary parameters.k=2", "given twice"),
         ("--vary cells=4,8 --cells 16", "given twice"),
+        ("--vary k=1,2 --set k=3", "--set gives it"),
+        ("--vary cells=4,8 --set grid.cells=16", "--set gives it"),
         ("--vary output=a,b", "as a flag"),
         ("--vary k=1 -n 2", "Did you mean --jobs"),
         ("--vary k=1,2 --set k=1,2", "parsat sweep"),

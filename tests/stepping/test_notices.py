@@ -75,4 +75,4 @@ def test_a_mobility_that_moves_vacuum_is_named_once_the_rule_holds_it(command, m
 def test_an_example_runs_to_its_end_without_a_warning(path, capfd):
     case = read_case(path, ["output=none", "every=none", "quiet=true"])
     case.simulation().run(**case.run_settings)
-    assert [line for line in capfd.readouterr().out.splitlines() if "guaranteed" not in line] == []
+    assert capfd.readouterr().out == ""

@@ -4,6 +4,7 @@ Each cell relaxes towards a target of its own, du/dt = target - u, by implicit E
 """
 
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Relaxation(Runnable):
         self.grid = Grid(**bounds, cells=cells, mask=mask, comm=comm)
         self.model = Model([f"s{p}" for p in range(len(species))], source=1)
         self._model = {"species": list(species), "entropy": entropy}
-        self.evolution, self.first_notices = self, []
+        self.evolution, self.first_notices, self.guarantees = self, [], defaultdict(lambda: None)
         self._target = np.moveaxis(target(self.grid.shape, len(species)), 0, -1)[self.grid.box].copy()
         self.inside = None if mask is None else mask[self.grid.box]
         self.timings, self.counts, self.speed = {"relaxing": 0.0}, {"newton": 0}, math.inf

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from parsat import Grid, Model, Simulation
 from parsat.timeloop import progress as module
 from parsat.timeloop.progress import Progress
 
@@ -37,3 +38,12 @@ def test_tiny_first_steps_do_not_promise_hours(monkeypatch, capsys):
     outlooks = [line.rpartition(", ")[2] for line in capsys.readouterr().out.splitlines()]
     assert outlooks[:3] == ["steps still growing"] * 3
     assert outlooks[3].endswith(" s left")
+
+
+def test_a_lacking_guarantee_is_named_once_unless_the_run_is_quiet(capfd):
+    simulation = Simulation(Model(source="k", parameters={"k": 1}), Grid(x=(0, 1), cells=8), 1)
+    simulation.run(1, dt=1, quiet=True)
+    assert capfd.readouterr().out == ""
+    simulation.run(2, dt=1)
+    simulation.run(3, dt=1)
+    assert capfd.readouterr().out.count("guaranteed: there is a source") == 1
