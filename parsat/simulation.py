@@ -3,7 +3,9 @@
 import copy
 import math
 from collections.abc import Mapping
+from functools import cached_property, partial
 from os import PathLike
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from parsat.runtime.parallel import PETSc  # isort: skip (first, so that h5py is
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.formula.reading import parse_number
+from parsat.measures.formula import Measures
+from parsat.measures.state import domain_of, on_cells
 from parsat.mesh.grid import Grid
 from parsat.model.entries import description
 from parsat.model.model import Model
@@ -21,6 +25,8 @@ from parsat.system.equation import Equation
 from parsat.system.initial import initial_density
 from parsat.terms.problem import Problem
 from parsat.timeloop import footprint
+from parsat.timeloop.notices import Notices
+from parsat.timeloop.progress import Progress
 from parsat.timeloop.runnable import Runnable
 
 if TYPE_CHECKING:
@@ -42,6 +48,7 @@ class Simulation(Runnable):
         walls: Open walls, such as {"x_min": {"value": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
         time: The time of the initial data.
         time_order: 1 or 2, for the two implicit schemes. The default is 1 with a fixed dt, and 2 under error control.
+        measures: Formulas for `measure` by name, which are stored with a run, and then drawn and exported.
     """
 
     def __init__(
@@ -56,6 +63,7 @@ class Simulation(Runnable):
         time: float = 0,
         *,
         time_order: int | None = None,
+        measures: Mapping[str, str] | None = None,
     ) -> None:
         if not (isinstance(model, Model) and isinstance(grid, Grid)):
             raise InputError(f"Simulation takes a Model and then a Grid, not {shown(model)} and {shown(grid)}.")
@@ -68,6 +76,8 @@ class Simulation(Runnable):
         if sampling not in _SAMPLINGS:
             raise InputError(f"There is no sampling {shown(sampling)}. {suggestion(sampling, _SAMPLINGS)}")
         start = parse_number(time, "time")
+        self._named = measures
+        self.measures = MappingProxyType({} if measures is None else self._measures.named)
         footprint.check(model, grid, self.order, explicit=not steppers[0].solves)
         PETSc.garbage_cleanup(grid.comm)  # In parallel, this alone frees what earlier simulations held.
         problem = Problem(model, grid, sampling == "average", walls)
@@ -81,6 +91,8 @@ class Simulation(Runnable):
             "time": start,
         } | ({} if time_order is None else {"time_order": steppers[0].time_order(self.order)})
         self.evolution = Evolution(equation, steppers[0], steppers[-1], initial_density(problem, initial, start), start)
+        for name in self.measures:  # Data that do not cover the domain are refused now, and not after a long run.
+            self.measure(name)
 
     def __repr__(self) -> str:
         species = ", ".join(self.model.species)
@@ -95,6 +107,7 @@ class Simulation(Runnable):
         length = parse_number(dt, "dt")
         if not (length > 0 and math.isfinite(self.time + length)):
             raise InputError(f"dt = {shown(dt)} must be positive, such as 0.01.")
+        Notices(self, Progress(shown=self.grid.comm.rank == 0)).name_lacking_guarantees()
         self.evolution.step_to(self.time + length)
 
     def energy(self) -> float:
@@ -104,6 +117,14 @@ class Simulation(Runnable):
     def mass(self) -> np.ndarray:
         """Return the mass of each species."""
         return self.evolution.row["mass"].copy()
+
+    def measure(self, formula: str) -> float:
+        """Return a formula of `integral`, `mean`, `maximum`, `minimum`, `at`, `front`, `clusters` and `wavelength`."""
+        return self._measures.value(formula, domain_of(self), self.time, partial(on_cells, self))
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return Measures(self.model.describe(), self.grid.describe(), self._named)
 
     def gather(self, name: str | None = None) -> np.ndarray:
         """Return the densities on every rank, as (species, [z,] [y,] x), or one species or field. For small grids."""

@@ -22,6 +22,7 @@ KEYS = {
     ),
     "grid": ("x", "y", "z", "cells", "periodic", "mask"),
     "initial": (),  # Its keys are the species.
+    "measures": (),  # Its keys are the user's names.
     "simulation": ("scheme", "order", "sampling", "walls", "time", "time_order"),
     "run": (
         *("until", "dt", "output", "every", "tolerance", "resume", "overwrite", "wall_time", "checkpoint_every"),
@@ -42,7 +43,7 @@ def check_keys(tables: dict[str, Any]) -> None:
             raise InputError(
                 f"{table} must be a table, not {shown(entries)}. Write [{table}] on a line above its keys."
             )
-        for key in entries:
+        for key in () if table == "measures" else entries:
             if key not in KEYS[table]:
                 other = "" if table == "model" else slips.other_name(key)
                 hint = _home(key) or other or suggestion(key, KEYS[table])
@@ -132,7 +133,7 @@ def place_of(tables: dict[str, Any], name: str) -> list[str]:
     species += map(spelling, model["fields"]) if isinstance(model.get("fields"), dict) else ()  # They have a start too.
     data = model["data"] if isinstance(model.get("data"), dict) else {}
     places = [
-        *([table] for table in KEYS),
+        *([table] for table in KEYS if table not in {*parameters, *species} & {"measures"}),
         *(
             [table, key]
             for key, table in _HOMES.items()

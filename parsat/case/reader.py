@@ -17,6 +17,7 @@ from parsat.case.text import read_toml
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling
 from parsat.formula.reading import parse_number
+from parsat.measures.formula import Measures
 from parsat.model.entries import Cells, Entry, by_species, from_frame, is_file
 from parsat.model.model import Model
 from parsat.storage.paths import expanded
@@ -78,6 +79,10 @@ class Case:
         for key in ("threshold", "max_steps"):
             if key in self.run_settings and not self.steady:
                 raise InputError(f"run.{key} belongs to a search for a steady state. Add steady = true, or remove it.")
+        self.measures: dict[str, str] = {}
+        if tables.get("measures"):
+            self.measures = Measures(self.model.describe(), self._grid, tables["measures"]).named
+            self.simulation_settings["measures"] = self.measures
         self._origin: Path | None = None  # The run that the initial data come from.
         self.initial = self._initial(tables.get("initial", {}))
 

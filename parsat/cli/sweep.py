@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parsat.errors import InputError, ParsatError, Stopped
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from parsat.sweep.plan import Outcome, Sweep
 
 _GOOD = ("finished", "settled")
+_STATES, _MEASURES = "states.png", "measures.png"
 
 
 def sweep(jobs: int | None, group: int | None, dry_run: int | None, plot: bool, **options: Any) -> int:
@@ -94,22 +96,16 @@ def _print(text: str) -> None:
 
 
 def _conclude(runs: "Sweep", found: Mapping[int, "Outcome"], plot: bool) -> Counter[str]:
-    """Write the table and the sheet, and return how many runs have each status."""
+    """Write the table and the pictures, and return how many runs have each status."""
     from parsat.sweep.plan import Outcome
     from parsat.sweep.table import write_table
 
     outcomes = [found.get(index, Outcome()) for index in range(len(runs))]
     counts, files = Counter(outcome.status for outcome in outcomes), [write_table(runs, outcomes)]
+    for name in (_STATES, _MEASURES):
+        (runs.folder / name).unlink(missing_ok=True)  # It would not match the table.
     if plot and not _is_stopped(counts):  # A job that has been told to stop has no time to draw.
-        from parsat.plot.sheet import Tile, sheet
-
-        tiles = [
-            Tile(runs.folder / runs.name(index) if end.measured else None, "" if end.status in _GOOD else end.status)
-            for index, end in enumerate(outcomes)
-        ]
-        files.append(sheet(runs.folder / "states.png", dict(zip(runs.names, runs.values, strict=True)), tiles))
-    else:
-        (runs.folder / "states.png").unlink(missing_ok=True)  # It would not match the table.
+        files += _draw(runs, outcomes)
     tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
     sequel = (
         f" To go on, give the same command{' with --resume in place of overwrite' * runs.overwrite}."
@@ -117,6 +113,23 @@ def _conclude(runs: "Sweep", found: Mapping[int, "Outcome"], plot: bool) -> Coun
     )
     _print(f"{tally}. See {' and '.join(map(str, files))}.{sequel}")
     return counts
+
+
+def _draw(runs: "Sweep", outcomes: Sequence["Outcome"]) -> Iterator[Path]:
+    from parsat.plot.phases import phases
+    from parsat.plot.sheet import Tile, sheet
+
+    varied = dict(zip(runs.names, runs.values, strict=True))
+    tiles = [
+        Tile(runs.folder / runs.name(index) if end.measured else None, "" if end.status in _GOOD else end.status)
+        for index, end in enumerate(outcomes)
+    ]
+    yield sheet(runs.folder / _STATES, varied, tiles)
+    if names := runs.example.measures:
+        good = [end.measured if end.status in _GOOD else {} for end in outcomes]
+        yield phases(
+            runs.folder / _MEASURES, varied, {name: [row.get(name, math.nan) for row in good] for name in names}
+        )
 
 
 def _is_stopped(counts: Counter[str]) -> bool:

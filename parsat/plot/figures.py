@@ -44,6 +44,9 @@ from parsat.plot.views import (
 from parsat.storage.paths import expanded, names_a_file
 from parsat.storage.reader import Run
 
+_MOST_MEASURED = 200  # Frames, each of which is read whole.
+_MOST_MARKED = 30  # Points on a curve, beyond which their markers would merge.
+
 
 @styled()
 def plot(
@@ -55,7 +58,7 @@ def plot(
     zoom: bool = False,
     format: str = "png",  # noqa: A002 (as in Matplotlib)
 ) -> list[Path]:
-    """Draw a run's state, evolution and diagnostics into the folder `output`, by default the run's own.
+    """Draw a run's state, evolution, diagnostics and any measures into the folder `output`, by default the run's own.
 
     The state is the last frame, or the one nearest to `time`. A 3D run is sliced through the point `through`, by
     default the middle of its box. `zoom` shows only the part of the box that holds the mass. `format` is "png", "pdf"
@@ -94,6 +97,8 @@ def _pictures(
         paths.append(save(evolution, folder / f"evolution.{suffix}"))
     if is_stored:
         paths.append(curves(folder / f"diagnostics.{suffix}", *diagnostic_charts(run), columns=2))
+        if run.measures:
+            paths.append(curves(folder / f"measures.{suffix}", *measure_charts(run)))
     return paths
 
 
@@ -258,4 +263,14 @@ def diagnostic_charts(run: Run) -> list[Chart]:
         Chart(masses, x="t", y="mass"),
         Chart(extremes, x="t", y="density", references=bound),
         Chart({"": (time[1:], steps)}, x="t", y="time step", scale="semilog" if varied else "linear"),
+    ]
+
+
+def measure_charts(run: Run) -> list[Chart]:
+    """Each measure over time, from evenly spread frames that end with the last."""
+    stride = math.ceil(len(run) / _MOST_MEASURED)
+    shown = run[(len(run) - 1) % stride :: stride]
+    return [
+        Chart({"": (shown.times, shown.measure(name))}, x="t", y=symbol(name), markers=len(shown) <= _MOST_MARKED)
+        for name in run.measures
     ]

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from parsat.plot.sections import Section, cuts, nearest_frame, open_run, read_section
-from parsat.plot.style import add_legend, colours, plain, save, styled, symbol
+from parsat.plot.style import add_legend, colours, plain, save, shortened, styled, symbol
 from parsat.plot.views import VACUUM, blend, scale_end
 
 _SAMPLES = {1: 512, 2: 192}  # Along a side of a tile: about its pixels.
@@ -54,15 +54,15 @@ def sheet(path: Path, varied: Mapping[str, Sequence[str]], tiles: Sequence[Tile]
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
             ax.text(x + 0.5, y + height / 2, tile.note, color="#D55E00", ha="center", va="center", size=7, bbox=box)
         if captions:
-            ax.text(x + 0.5, y + height, _label(f"{symbol(first)} = {value}"), ha="center", va="bottom", size=7)
+            ax.text(x + 0.5, y + height, shortened(f"{symbol(first)} = {value}"), ha="center", va="bottom", size=7)
 
     ax.set(xlim=(-_GAP / 2, columns * pitch[0]), ylim=(-_GAP / 2, rows * pitch[1]), frame_on=False, aspect="auto")
     ax.set(xticks=[], yticks=[])
     if not captions:
         up = [", ".join(values) for values in itertools.product(*(values for _, values in others))]
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if max(map(len, across)) > 14 * side else {}
-        ax.set_xticks(pitch[0] * np.arange(columns) + 0.5, map(_label, across[:columns]), **slant)
-        ax.set_yticks(pitch[1] * np.arange(rows) + height / 2, map(_label, up[:rows]))
+        ax.set_xticks(pitch[0] * np.arange(columns) + 0.5, map(shortened, across[:columns]), **slant)
+        ax.set_yticks(pitch[1] * np.arange(rows) + height / 2, map(shortened, up[:rows]))
         ax.set(xlabel=plain(symbol(first)), ylabel=plain(", ".join(symbol(name) for name, _ in others)))
         ax.tick_params(length=0)
     part = f", of the first {len(shown):,} runs" * (len(shown) < len(tiles))
@@ -117,7 +117,3 @@ def _draw(ax: Axes, sections: Mapping[tuple[float, float], Section], height: flo
     ax.add_collection(PolyCollection(boxes, facecolors=[VACUUM]))
     ax.add_collection(LineCollection(curves, colors=hues, linewidths=1))
     return f", from 0 to {tops.max():.3g}" if alike else ", each from 0 to the number in its corner"
-
-
-def _label(text: str) -> str:
-    return plain(text if len(text) <= 28 else f"{text[:27]}…")

@@ -65,6 +65,11 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def shortened(text: str) -> str:
+    """Return a value as `plain` does, cut to the length of a label."""
+    return plain(text if len(text) <= 28 else f"{text[:27]}…")
+
+
 def symbol(name: str) -> str:
     """Return a species' name as a paper would print it, with a Greek letter in place of its spelling."""
     head, underscore, tail = name.partition("_")

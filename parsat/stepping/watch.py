@@ -81,7 +81,7 @@ class Watch:
         )
 
     def check_resolution(self, system: System, old: State, state: State, first_peak: float) -> None:
-        """Speak up when attraction has drawn the mass into a spike that is a cell or two wide."""
+        """End the run when attraction has drawn the mass into a spike that would go on shrinking below a cell."""
         equation, patch, grid = self._equation, system.patch, self._equation.grid
         attracting = [term for term in system.terms if isinstance(term, Nonlocal | Response)]
         if not attracting or math.isfinite(equation.bound):
@@ -115,9 +115,6 @@ class Watch:
                 "grid and not the equation. Add a saturation to run on, or lower the mass; a finer grid shows whether "
                 "the spike has a width of its own."
             )
-        self.say_once(
-            "spike", f"{finding} The spike is unresolved: use a finer grid or a saturation if its shape matters."
-        )
 
     def say_once(self, topic: str, text: str | None) -> None:
         if text and topic not in self._said:

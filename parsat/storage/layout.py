@@ -43,6 +43,11 @@ def dataset_name(species: str) -> str:
     return species if species.isascii() else f"utf8-{species.encode().hex()}"
 
 
+def data_name(name: str) -> str:
+    """Return the name of some of the model's data within the set-up."""
+    return f"data-{dataset_name(name)}"
+
+
 def frame_numbers(folder: Path) -> list[int]:
     """Return the numbers of the frames in a folder, in order."""
     try:

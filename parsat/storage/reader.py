@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Self, overload
 
@@ -268,6 +268,38 @@ class Run:
         """A row for the initial state and for each step, up to the last frame or checkpoint."""
         blocks = [block for _, block in self._blocks()]
         return steps.columns(np.concatenate([np.empty(0, steps.row_type(len(self.species))), *blocks]))
+
+    @property
+    def measures(self) -> dict[str, str]:
+        """The formulas that the run's case or simulation named."""
+        return dict(self.settings.get("measures", {}))
+
+    def measure(self, formula: str) -> np.ndarray:
+        """Return a measure, or the one of that name, for each frame. It reads whole frames, one at a time."""
+        from parsat.measures.domain import Domain
+        from parsat.measures.formula import Measures  # Only now, since SymPy takes a while to load.
+
+        model = self.model | ({"parameters": {}} if "branch" in self.simulation else {})  # Along a branch they change.
+        measures, domain, datum = (
+            Measures(model, self.grid, self.measures),
+            Domain.of_run(self),
+            cache(self._datum),
+        )
+        measures.check(formula)
+
+        def read(frame: Frame, name: str) -> np.ndarray:
+            return frame[name][...] if name in self.names else datum(name)
+
+        return np.array([measures.value(formula, domain, frame.time, partial(read, frame)) for frame in self])
+
+    def _datum(self, name: str) -> np.ndarray:
+        with _opened(self._home / layout.SETUP) as file:
+            if layout.data_name(name) in file:
+                return file[layout.data_name(name)][...]
+        raise InputError(
+            f'The run in "{self.folder}" does not hold the data {name!r}, which either do not cover the domain or '
+            f"were not yet stored by parsat {self.version}. Run it again, or use Simulation.measure."
+        )
 
     def _blocks(self) -> Iterator[tuple[int, np.ndarray]]:
         return steps.blocks(self._home / layout.STEPS, len(self.species), self._rows) if self._rows else iter(())

@@ -13,7 +13,7 @@ from parsat.storage.reader import Run
 
 _STARTING_POINT = ("initial", "time")  # A resumed run makes no use of them.
 _MOST_LISTED = 6
-_DERIVED = re.compile(r"(state(-t.*)?|evolution|diagnostics|movie)\.(png|pdf|svg|gif|mp4)|export")
+_DERIVED = re.compile(r"(state(-t.*)?|evolution|diagnostics|measures|movie)\.(png|pdf|svg|gif|mp4)|export")
 
 
 def resumable(folder: Path, description: dict[str, Any], resume: bool, overwrite: bool) -> Run | None:

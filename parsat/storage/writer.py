@@ -114,8 +114,8 @@ class Writer:
         with collectively(self._comm):
             return np.stack([state[name][tuple(self._grid.box)] for name in self._names], axis=-1)
 
-    def begin(self, bound: float, inside: np.ndarray | None) -> None:
-        """Remove the folder's run, and store what never changes: the description, the coordinates and the mask."""
+    def begin(self, bound: float, inside: np.ndarray | None, data: Mapping[str, np.ndarray] | None = None) -> None:
+        """Remove the folder's run, and store what never changes: the description, the axes, the mask and the data."""
         with storing(self._comm, self._folder):
             if self._comm.rank == 0:
                 self._check()
@@ -129,7 +129,9 @@ class Writer:
             for axis in self._grid.axes:
                 file.create_dataset(axis.name, data=axis.centres).attrs["bounds"] = [float(axis.low), float(axis.high)]
 
-        self._fields.write(layout.SETUP, {} if inside is None else {"mask": inside.astype("i1")}, header, self._check)
+        blocks = {layout.data_name(name): block for name, block in (data or {}).items()}
+        blocks |= {} if inside is None else {"mask": inside.astype("i1")}
+        self._fields.write(layout.SETUP, blocks, header, self._check)
         with storing(self._comm, self._folder):
             if self._comm.rank == 0:
                 self._log = StepLog(self._folder / layout.STEPS, len(self._species))

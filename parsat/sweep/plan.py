@@ -27,7 +27,7 @@ _OF_THE_SWEEP = ("run.output", "run.resume", "run.overwrite", "run.wall_time")
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a run ended. `measured` is its last row of diagnostics, and is empty unless its folder holds this run."""
+    """How a run ended. `measured` has its last diagnostics and measures, if its folder holds this run."""
 
     status: str = "waiting"
     message: str = ""
@@ -104,7 +104,7 @@ class Sweep:
         from parsat.runtime.parallel import collectively
         from parsat.sweep.stale import refuse_stale
 
-        folder, log, error = self.folder / self.name(index), None, None
+        folder, log, error, simulation = self.folder / self.name(index), None, None, None
         with ExitStack() as stack:
             try:
                 with collectively(comm):
@@ -125,13 +125,14 @@ class Sweep:
                 if comm.size > 1:  # It may have come to this rank alone, and the others would wait for ever.
                     raise
                 error = ParsatError(f"{type(failure).__name__}: {failure}")
+            measures = _measured(simulation) if simulation else {}
             if comm.rank > 0 or log is None:
                 return Outcome("stopped" if isinstance(error, Stopped) else "failed", str(error))
             log.seek(start)
             warnings = [line.removeprefix(_WARNING).strip() for line in log if line.startswith(_WARNING)]
             if isinstance(error, ParsatError):
                 log.write(f"parsat: {error}\n")
-        return _outcome(folder, error, warnings)
+        return _outcome(folder, error, warnings, measures)
 
     def _arguments(self, folder: Path) -> dict[str, Any]:
         arguments: dict[str, Any] = {"output": folder, "resume": not self.overwrite, "overwrite": self.overwrite}
@@ -143,6 +144,12 @@ class Sweep:
         return arguments
 
 
+def _measured(simulation: "parsat.Simulation") -> dict[str, float]:
+    """Return those measures that have a value. Collective."""
+    values = {name: simulation.measure(name) for name in simulation.measures}
+    return {name: value for name, value in values.items() if not math.isnan(value)}
+
+
 def _stored(folder: Path) -> Any:
     try:
         return parsat.load(folder)
@@ -150,7 +157,7 @@ def _stored(folder: Path) -> Any:
         return None
 
 
-def _outcome(folder: Path, error: BaseException | None, warnings: list[str]) -> Outcome:
+def _outcome(folder: Path, error: BaseException | None, warnings: list[str], measures: dict[str, float]) -> Outcome:
     run = _stored(folder)
     if not run or (isinstance(error, ParsatError) and run.reason != str(error)):  # What it holds is an earlier run.
         return Outcome("failed", str(error))
@@ -160,7 +167,7 @@ def _outcome(folder: Path, error: BaseException | None, warnings: list[str]) -> 
     measured |= {"min": rows["min"][-1], "max_total": rows["max_total"][-1]}
     numbers = {name: float(value) for name, value in measured.items()} | {"steps": len(rows["time"]) - 1}
     reason = f"It was stopped by {run.reason}." if run.status == "stopped" else run.reason
-    return Outcome(run.status, " ".join(filter(None, [reason, *warnings])), numbers)
+    return Outcome(run.status, " ".join(filter(None, [reason, *warnings])), numbers | measures)
 
 
 def _in_a_name(text: str) -> str:

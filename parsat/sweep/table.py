@@ -25,7 +25,8 @@ def check_table(sweep: Sweep) -> None:
 
 
 def write_table(sweep: Sweep, outcomes: Sequence[Outcome]) -> Path:
-    measures = list(dict.fromkeys(name for outcome in outcomes for name in outcome.measured))
+    own = sweep.example.measures
+    measures = [*dict.fromkeys(name for outcome in outcomes for name in outcome.measured if name not in own), *own]
     taken = ("status", *measures, *_LAST)
     names = [place if name in taken else name for name, place in zip(sweep.names, sweep.places, strict=True)]
     numbers = {text: _number_or_text(text) for values in sweep.values for text in values}

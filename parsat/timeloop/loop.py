@@ -2,10 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NoReturn
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from parsat.errors import Collapse, Interrupted, ParsatError, SolverError, Stopp
 from parsat.runtime import launcher, signals
 from parsat.runtime.parallel import MPI, collectively
 from parsat.storage.writer import Resumed
-from parsat.terms.term import ENERGY, MASS
-from parsat.timeloop import schedule, stopping, traps
+from parsat.timeloop import schedule, stopping
+from parsat.timeloop.notices import Notices
 from parsat.timeloop.progress import Progress
 from parsat.timeloop.recorder import Recorder
 from parsat.timeloop.report import Account
@@ -23,8 +22,6 @@ from parsat.timeloop.stopping import Cause
 from parsat.timeloop.subject import Subject
 
 signals.listen_early()
-
-_told: WeakKeyDictionary[Subject, set[str]] = WeakKeyDictionary()
 
 
 class Loop:
@@ -36,6 +33,7 @@ class Loop:
             settings = self._settings = Settings(self._evolution.time, **arguments)
         self._alarm = stopping.Alarm(settings.wall_time, resumable=settings.output is not None)
         self._progress = Progress(shown=self._comm.rank == 0, quiet=settings.quiet)
+        self._notices = Notices(simulation, self._progress)
         self._recorder = Recorder(simulation, settings, self._progress)
 
     def go(self) -> None:
@@ -54,15 +52,13 @@ class Loop:
         self._account = Account(evolution)
         if self._is_done(resumed):
             return
-        if self._is_news("traps"):
-            for text in traps.warnings(self._simulation, self._simulation.grid):
-                self._progress.warn(text)
+        self._notices.warn_of_traps()
         if resumed or settings.callback:  # The old index may list dropped frames, and a callback may open the new.
             self._refresh_index()
         origin, last_frame = (resumed.first_time, resumed.last_frame_time) if resumed else (evolution.time,) * 2
         self._progress.tell(self._opening(resumed))
-        if (lacking := _lacking(evolution.guarantees)) and not settings.quiet and self._is_news("guarantees"):
-            self._progress.tell(lacking)
+        if not settings.quiet:
+            self._notices.name_lacking_guarantees()
         self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
 
         clock = time.monotonic()
@@ -70,6 +66,7 @@ class Loop:
             status = self._verdict()
             if at_frame or status != "unfinished":
                 self._store(frame=True, status=status, reason=self._unsettled() if status == "unsettled" else "")
+                self._notices.warn_if_unresolved()
             if settings.callback:
                 settings.callback(self._simulation)
             if status != "unfinished":
@@ -79,13 +76,6 @@ class Loop:
             # The first step may have had to compile, so it says little about the next.
             self._attend(step_cost=time.monotonic() - clock if self._account.steps > 1 else 0.0)
             clock = time.monotonic()
-
-    def _is_news(self, topic: str) -> bool:
-        """Return True the first time that a topic comes up for this simulation, however often it runs."""
-        told = _told.setdefault(self._simulation, set())
-        news = topic not in told
-        told.add(topic)
-        return news
 
     def _is_done(self, resumed: Resumed | None) -> bool:
         """Deal with a run that has no step to take."""
@@ -107,6 +97,7 @@ class Loop:
         return True
 
     def _say_done(self, what: str, resumed: Resumed) -> None:
+        self._recorder.renew_measures(resumed.record)
         settings, stored = self._settings, resumed.record.settings
         headline, asked = f'The run in "{settings.output}" has already {what}', settings.describe()
         others = [name for name in ("dt", "tolerance", "every") if stored.get(name) != asked[name]]
@@ -219,10 +210,3 @@ class Loop:
             f"{'Resuming' if resumed else 'Running'} from t = {self._evolution.time:g} to {goal} with {steps}: "
             f"{cells} cells on {ranks} rank{'s' * (ranks > 1)}."
         )
-
-
-def _lacking(guarantees: Mapping[str, str | None]) -> str:
-    if not guarantees[ENERGY]:
-        return ""
-    subject = "Neither the mass nor a falling energy is" if guarantees[MASS] else "A falling energy is not"
-    return f"parsat: {subject} guaranteed: {guarantees[ENERGY]}."

@@ -9,8 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parsat.errors import InputError
+from parsat.measures.state import data_on_cells
 from parsat.runtime.parallel import MPI, collectively
-from parsat.storage.reader import Frame
+from parsat.storage.reader import Frame, Record
 from parsat.storage.writer import Resumed, Writer
 from parsat.timeloop.fingerprints import changed, fingerprints
 from parsat.timeloop.progress import Progress
@@ -33,7 +34,9 @@ class Recorder:
         self._writer: Writer | None = None
         if settings.output is not None:
             description = simulation.describe()
-            self._writer = Writer(settings.output, simulation.grid, description, settings.describe(), progress.tell)
+            self._data = description["model"].get("data", ())
+            self._asked = settings.describe() | ({"measures": dict(simulation.measures)} if simulation.measures else {})
+            self._writer = Writer(settings.output, simulation.grid, description, self._asked, progress.tell)
         self._stored_at = time.monotonic()
         self._postponed: Callable[[], None] | None = None
         self.cost = 0.0  # The seconds that the latest state took to store.
@@ -80,7 +83,8 @@ class Recorder:
     def _begin(
         self, writer: Writer, row: dict[str, Any], density: np.ndarray | None = None, memory: Any = None
     ) -> None:
-        writer.begin(float(self._simulation.model.bound), self._evolution.inside)
+        data = data_on_cells(self._simulation, self._data)
+        writer.begin(float(self._simulation.model.bound), self._evolution.inside, data)
         self._past.add(writer.identity)
         writer.append(row)
         if density is not None:
@@ -109,6 +113,15 @@ class Recorder:
         evolution.restore(writer.read(resumed.state), resumed.state.time, memory["evolution"])
         self._before = memory["before"]
         self._past.add(writer.identity)
+
+    def renew_measures(self, record: Record) -> None:
+        """Give a run that has ended this simulation's measures, if nothing else is new."""
+        changes = {
+            name for name in {*record.settings, *self._asked} if record.settings.get(name) != self._asked.get(name)
+        }
+        if changes == {"measures"}:
+            self.store(frame=False, status=record.status, reason=record.reason)
+            self.refresh_index()
 
     def append(self) -> None:
         """Add the diagnostics of the step that has just been taken."""

@@ -1,6 +1,8 @@
 """What the time loop needs of a simulation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -15,6 +17,7 @@ class Subject(ABC):
     model: "Model"
     grid: "Grid"
     evolution: "Evolution"  # Internal.
+    measures: Mapping[str, str] = MappingProxyType({})
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
