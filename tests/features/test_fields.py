@@ -213,7 +213,7 @@ def test_a_signal_draws_a_supercritical_mass_into_a_spike_and_that_is_said(capsy
     fields = {"c": {"diffusion": 1, "source": "rho - c", "instant": True}}
     grid = Grid(x=(-1, 1), y=(-1, 1), cells=15)
     Simulation(Model(diffusion=1, potential="-c", fields=fields), grid, "100 * exp(-4 * r^2)").run(0.1, quiet=True)
-    assert "The spike is unresolved" in "".join(capsys.readouterr())
+    assert "the solution is unresolved" in "".join(capsys.readouterr())
 
 
 def test_diffusion_counts_against_a_collapse():

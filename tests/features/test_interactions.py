@@ -23,6 +23,7 @@ def test_the_energy_is_claimed_exactly_when_each_kernel_mirrors_its_partner(caps
     simulation = Simulation(Model(["a", "b"], interaction=kernels), Grid(x=(0, 1), cells=16), "x")
     assert bool(simulation.guarantees()["the energy falls"]) == one_way
     run_checked(simulation, 0.3, 0.1, dissipative=not one_way)
+    simulation.step(0.1)  # That run was quiet.
     assert capsys.readouterr().out.count("one-way") == one_way
 
 
