@@ -1,7 +1,7 @@
 """Stability and branches of steady states, as `Simulation` offers them."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from os import PathLike
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parsat.analysis.continuation import Continuation, Node
-from parsat.analysis.eigenvalues import EXACT, Eigenvalues, slepc
+from parsat.analysis.eigenvalues import Eigenvalues, sensitive, slepc, unexcluded
 from parsat.analysis.invariants import find_invariants
 from parsat.analysis.steady import Steady, Unfit
 from parsat.errors import InputError
@@ -26,6 +26,11 @@ from parsat.system.equation import Equation
 Array = np.ndarray
 STEP = 0.02
 _LEAST_WAY = 1e-6  # Of the parameter.
+_WIDEST = 1e100  # Of a way, and its reciprocal. Lengths are squared.
+_SURE = (
+    1e-3,
+    1e-6,
+)  # The error in a real part that gets a warning: of that part, plus of the slow rate or the frequency.
 _ASIDE = 0.01  # Of the whole way: where the model is tried a second time, to see that it keeps the same things.
 
 
@@ -59,6 +64,11 @@ class Way(NamedTuple):
         way = cls(name, start, parse_number(to, "to", model.parameters), parse_number(step, "step"))
         if abs(way.end - start) <= _LEAST_WAY * abs(start):
             raise InputError(f"to = {shown(to)}, but {name} is {start:.6g} already. Give the value at which to end.")
+        if not 1 / _WIDEST < abs(way.end - start) < _WIDEST:
+            raise InputError(
+                f"to = {shown(to)} must differ from {name} = {start:.6g} by between {1 / _WIDEST:g} and {_WIDEST:g}. "
+                "Steps are parts of the whole way, so end soon after the values that matter."
+            )
         if not 1e-4 <= way.step <= 0.5:
             raise InputError(f"step = {shown(step)} must be from 0.0001 to 0.5. It is a part of the whole way.")
         return way
@@ -149,8 +159,14 @@ def stability(subject: Subject, block: Array, count: Any) -> Array:
     u = block.reshape(-1, block.shape[-1])
     with _steady(subject, lambda _: subject.model, u, 0.0) as steady:
         u = steady.settle(u, 0.0)
-        modes = Eigenvalues(steady).leading(u, 0.0, steady.slow_rate(u, 0.0), int(wanted), EXACT)
-    return modes.values[: int(wanted)]
+        slow = steady.slow_rate(u, 0.0)
+        modes, errors = Eigenvalues(steady).checked(u, 0.0, slow, int(wanted))
+    rates = modes.values[: int(wanted)]
+    if (unsure := errors > _SURE[0] * np.abs(rates.real) + _SURE[1] * np.abs(slow - rates)).any():
+        _warn(subject, f"At this state, {sensitive(rates[unsure][0], errors[unsure][0])}")
+    elif modes.suspect is not None:
+        _warn(subject, f"At this state, {unexcluded(modes.suspect)}")
+    return rates
 
 
 def follow(
@@ -169,15 +185,21 @@ def follow(
                 continuation.leave(*around)
             else:
                 continuation.begin(u, start)
-            ending = continuation.follow()
+
+            def keep(nodes: Sequence[Node], ending: str | None = None) -> None:
+                if writer:
+                    new = nodes[writer.count :]
+                    points = [(node.value, node.unstable, node.kind, node.row, _block(subject, node)) for node in new]
+                    writer.store(points, model.bound, steady.equation.problem.own_inside, ending)
+
+            ending = continuation.follow(keep)
+            keep(continuation.nodes, ending)
+            if doubts := continuation.doubts():
+                more = f" Points in doubt: {len(doubts)}, of which this is the first." * (len(doubts) > 1)
+                _warn(subject, f"At {name} = {doubts[0][0]:.6g}, {doubts[0][1]}{more}")
         branch = Branch(subject, name, continuation.nodes, ending)
         if ending:
             say(comm, f"parsat: The branch ends at {name} = {branch.values[-1]:.6g} and not at {end:g}: {ending}.")
-        if writer:
-            points = [
-                (node.value, node.unstable, node.kind, node.row, _block(subject, node)) for node in continuation.nodes
-            ]
-            writer.store(points, model.bound, steady.equation.problem.own_inside, ending)
     return branch
 
 
@@ -209,6 +231,10 @@ def _check_family(steady: Steady, name: str, u: Array, start: float, aside: floa
             f"At {name} = {start:g} the model keeps a mass or a symmetry that it does not at {aside:g}, so no single "
             "branch leaves this state. Start from another value."
         )
+
+
+def _warn(subject: Subject, text: str) -> None:
+    say(subject.grid.comm, f"parsat: warning: {text}")
 
 
 def _block(subject: Subject, node: Node) -> Array:

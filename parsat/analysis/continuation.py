@@ -5,14 +5,14 @@ All methods are collective, and decide by numbers that are the same on every ran
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from parsat.analysis.eigenvalues import EXACT, NEUTRAL, ROUGH, Eigenvalues, Modes
+from parsat.analysis.eigenvalues import NEUTRAL, Eigenvalues, Modes, sensitive, unexcluded
 from parsat.analysis.steady import FAINT, Plane, Steady, Unfit
 from parsat.errors import InputError, SolverError
 from parsat.mesh.exchange import largest, total
@@ -25,9 +25,18 @@ _SHORTEST = 1e-4  # Of the longest step.
 _LONGEST_WAY = 20  # A branch that is this long is taken to run off to infinity.
 _BEND = 0.25  # Of a step: the most that the corrector may move, or it may have found another branch.
 _UPRIGHT = 0.02  # Where less of a step is the parameter's, that cannot lead the way.
+_STILL = 1e-5  # Of a step. Along a line of states at one value, round-off moves the parameter to and fro.
 _CLOSE, _CLOSER = 2e-3, 6  # A turn is searched in this many steps, until it lies within this length.
 _FLAT = 1e-7  # A pattern that is this faint may be the solver's error.
 _SAME = 1e-6  # Of the slow rate: eigenvalues that are this near to one another cross together.
+_KNOWN = 1e-6  # Of a species' size. Where it is fainter, a mode's round-off may be more than its own digits.
+_LEAP = 2e-3  # The least first step from a branch point. Newton's tolerance blurs the branches that are any nearer.
+_ZERO = 1e-5  # Of the slow rate, or of its frequency: the most that the rate at a special point may be.
+_OPEN = 4  # The last points, which a closer look may still take back.
+
+
+class _Extinct(Unfit):
+    """The step would take a species below 0."""
 
 
 class Node(NamedTuple):
@@ -42,6 +51,7 @@ class Node(NamedTuple):
     sensed: Array  # The convolved fields.
     kind: str = ""  # That of a special point.
     modes: Array | None = None  # At a branch point, the `Modes.vectors` of the eigenvalue 0.
+    doubt: str = ""  # Why its eigenvalues may be wrong.
 
 
 class Continuation:
@@ -51,9 +61,10 @@ class Continuation:
         self._steady, self._eigenvalues, self._comm = steady, Eigenvalues(steady), steady.comm
         self._to, self._span, self._step = to, abs(to - start), step
         self._cells = steady.equation.problem.active_cells
-        self._slow, self._sizes = steady.slow_rate(u, start), steady.absent
+        self._slow, self._sizes = steady.slow_rate(u, start), steady.likely
         self._grow_sizes(u)
         self.nodes: list[Node] = []
+        self._first, self._final = step / 8, 0  # The first step's length, and the number of nodes that will stay.
 
     def begin(self, u: Array, value: float) -> None:
         """Start at a steady state."""
@@ -66,6 +77,8 @@ class Continuation:
         assert point.modes is not None
         self._eigenvalues.linearise(point.u, point.value, self._slow, self._slow)
         mode = self._symmetric(self._eigenvalues.null_space(point.modes), point.value)
+        mode *= ~self._steady.logarithmic | (point.u > _KNOWN * self._sizes) | self._steady.absent(point.u)
+        self._first = max(self._first, _LEAP)
         old = self._unit(after.u - before.u, after.value - before.value)
         share = self._dot((mode, 0.0), old)
         across = self._unit(mode - share * old[0], -share * old[1])
@@ -73,21 +86,27 @@ class Continuation:
         for sign in (1, -1):
             self._heading, gain = (sign * across[0], sign * across[1]), -math.inf
             with suppress(SolverError, InputError):
-                gain = (self._advance([self.nodes[0]], self._step / 8)[1] - point.value) / (self._to - point.value)
+                gain = (self._advance([self.nodes[0]], self._first)[1] - point.value) / (self._to - point.value)
             gains.append(gain)
         sign = -1 if gains[1] > gains[0] + 1e-3 * abs(gains[1]) and (gains[1] > 0 or math.isinf(gains[0])) else 1
         self._heading = sign * across[0], sign * across[1]
 
-    def follow(self) -> str:
-        """Add nodes until the parameter reaches its end. If it cannot, return why not."""
-        length, wary = self._step / 8, 0  # For `wary` more steps, the length may not grow.
+    def follow(self, keep: Callable[[Sequence[Node]], None]) -> str:
+        """Add nodes until the parameter reaches its end. If it cannot, return why not.
+
+        `keep` is called as it goes, with all the nodes so far that are final. The last is never among them.
+        """
+        length, wary = self._first, 0  # For `wary` more steps, the length may not grow.
         while (trail := self._trail())[-1].value != self._to:
             try:
                 node, found, bend = self._next(trail, length)
             except (SolverError, InputError) as failure:
-                if (length := length / 3) < _SHORTEST * self._step:
-                    return f"beyond it, {failure}".rstrip(".")
-                continue
+                if (length := length / 3) >= _SHORTEST * self._step:
+                    continue
+                if isinstance(failure, _Extinct) and len(trail) > 1:
+                    self.nodes[-1] = self.nodes[-1]._replace(kind="branch")
+                    return f"it joins another branch, on which {failure}"
+                return f"beyond it, {failure}".rstrip(".")
             self.nodes += [*found, node]
             self._grow_sizes(node.u)
             if self._turns_unexplained(turn := [*trail[-2:], node]):
@@ -95,15 +114,44 @@ class Continuation:
                     self._join(turn)
                     return "it joins another branch"
                 # Two folds may have undone each other, so go back and look more closely.
-                del self.nodes[-2:]
+                del self.nodes[max(len(self.nodes) - 2, self._final + 1) :]
                 length, wary = (node.place - turn[0].place) / _CLOSER, _CLOSER
             elif node.place > 4 * self._step and self._passes(self.nodes[0], trail[-1], node):
                 return "it has come back to its start"
             elif node.place > _LONGEST_WAY:
                 return "it shows no sign of getting there"
             elif (wary := wary - 1) <= 0 and bend < _BEND / 4:
-                length = min(self._step, 2 * length)
+                length *= 2
+            length, self._final = min(length, self._step), max(self._final, len(self.nodes) - _OPEN)
+            keep(self.nodes[: self._final])
         return ""
+
+    def doubts(self) -> list[tuple[float, str]]:
+        """Return each value at which the eigenvalues are unsure, and why. The ends and special points are checked."""
+        first, *inner = self.nodes
+        last = [self._checked(inner.pop())] if inner else []
+        nodes = [self._checked(first), *(self._checked(node, True) if node.kind else node for node in inner), *last]
+        return [(node.value, node.doubt) for node in nodes if node.doubt]
+
+    def _checked(self, node: Node, crossing: bool = False) -> Node:
+        """Return a node with its doubt, if the sign of a rate is unsure, or if at a `crossing` none is 0."""
+        if node.doubt:
+            return node
+        slow = self._steady.slow_rate(node.u, node.value)
+        try:
+            modes, errors = self._eigenvalues.checked(node.u, node.value, slow, node.unstable + 1)
+        except SolverError as failure:
+            return node._replace(doubt=f"the eigenvalues could not be checked. {failure}")
+        rates = modes.values[: len(errors)]
+        zero = _ZERO * np.abs(slow - rates)
+        if (unsure := errors > np.abs(rates.real) / 10 + zero).any():
+            return node._replace(doubt=sensitive(rates[unsure][0], errors[unsure][0]))
+        if crossing and abs(rates[-1].real) > zero[-1]:
+            return node._replace(
+                doubt=f"a rate jumps across 0 and is {rates[-1].real:.3g}, so the {node.kind} point may be false. Look "
+                "for a kink in the model, or try more cells or a shorter way."
+            )
+        return node
 
     def _trail(self) -> list[Node]:
         """Return the nodes for the predictor: the last few but the special ones, which are unevenly spaced."""
@@ -119,7 +167,10 @@ class Continuation:
         if len(self.nodes) % 8 == 0:  # It costs as much as an iteration, and changes slowly.
             self._slow = self._steady.slow_rate(u, value)
         node, _ = self._node(u, value, last.place + self._norm(u - last.u, value - last.value))
-        return node, [] if self._blind and len(trail) == 1 else self._special(trail, node), bend
+        if node.unstable == last.unstable or (self._blind and len(trail) == 1):
+            return node, [], bend
+        node = self._checked(node)  # Where round-off changes the count, there is nothing to locate.
+        return node, [] if node.doubt or last.doubt else self._special(trail, node), bend
 
     def _advance(self, trail: Sequence[Node], length: float) -> tuple[Array, float, float]:
         last, steady = trail[-1], self._steady
@@ -160,6 +211,10 @@ class Continuation:
         near, faint = min(nodes, key=lambda node: abs(node.place - place)).u, FAINT * self._sizes
         fields = np.array([node.u for node in nodes])
         guess = np.tensordot(weights, fields, 1)
+        before, after = total(self._comm, [near.sum(axis=0), guess.sum(axis=0)])
+        for name, had, has in zip(steady.equation.model.species, before, after, strict=False):
+            if had > 0 >= has and place > max(places):
+                raise _Extinct(f"{name} is absent")
         tails = steady.logarithmic & (near < 1e-2 * self._sizes)
         logarithms = np.tensordot(weights, np.log((fields + faint)[:, tails]), 1)
         guess[tails] = np.exp(np.minimum(logarithms, np.log((near + faint)[tails]) + 10)) - (faint + 0 * near)[tails]
@@ -208,14 +263,15 @@ class Continuation:
 
         low, high = ends
         try:
-            brentq(growth, low, high, xtol=1e-9 * (high - low), disp=False)
+            root = brentq(growth, low, high, xtol=1e-9 * (high - low), disp=False)
         except ValueError as failure:
             raise Unfit("an eigenvalue cannot be followed") from failure
-        return min(tried.values(), key=lambda pair: abs(pair[1].values[index].real))
+        return tried[min(tried, key=lambda place: abs(place - root))]
 
     def _turns_unexplained(self, trail: Sequence[Node]) -> bool:
         """Return whether the parameter turns back within three nodes, though no eigenvalue crosses."""
-        if len(trail) < 3 or (trail[2].value - trail[1].value) * (trail[1].value - trail[0].value) >= 0:
+        shifts = np.diff([node.value for node in trail]) / np.diff([node.place for node in trail])
+        if len(trail) < 3 or shifts[0] * shifts[1] >= 0 or np.abs(shifts).max() < _STILL * self._span:
             return False
         return trail[0].place > 0 and not any(node.kind for node in self.nodes if node.place > trail[0].place)
 
@@ -240,13 +296,14 @@ class Continuation:
 
     def _node(self, u: Array, value: float, place: float, count: int | None = None) -> tuple[Node, Modes]:
         grew = self.nodes[-1].unstable if self.nodes else 0
-        modes = self._eigenvalues.leading(u, value, self._slow, count, EXACT if count else ROUGH, grew)
+        modes = self._eigenvalues.leading(u, value, self._slow, count, grew)
         system = self._steady.system(value)
         state = measure(system, self._steady.derivative.now)
         mass = state.sums.sum(axis=0) * system.equation.grid.cell_volume
         row = {"energy": state.energy, "dissipation": state.dissipation, "min": state.least, "max_total": state.most}
         sensed = state.kept.get(SENSED, u[:, :0])
-        return Node(u, value, place, modes.values, modes.unstable, row | {"mass": mass}, sensed), modes
+        doubt = "" if modes.suspect is None else unexcluded(modes.suspect)
+        return Node(u, value, place, modes.values, modes.unstable, row | {"mass": mass}, sensed, doubt=doubt), modes
 
     def _symmetric(self, modes: Array, value: float) -> Array:
         """Return the null space's part of a spike in the cell where that is largest, or the first from the middle.

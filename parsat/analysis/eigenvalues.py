@@ -1,33 +1,44 @@
-"""The rightmost eigenvalues at a steady state, by SLEPc's Krylov-Schur method with shift and invert.
+"""The rightmost eigenvalues at a steady state.
 
+SLEPc's Krylov-Schur method, with shift and invert, finds those that are nearest to a small shift. The half-plane to
+their right is then searched in rings, each with a shift of its own size, which finds fast growth and fast oscillations.
 The kept masses and the translations are deflated. All functions and methods are collective.
 """
 
+import math
+from functools import partial
 from importlib import import_module
 from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
 from parsat.analysis.derivative import PREFIX, shell
+from parsat.analysis.exclusion import Region, examine, orthonormal
 from parsat.analysis.steady import FAINT, Steady, Unfit
 from parsat.errors import ParsatError, SolverError
+from parsat.formula.functions import X, Y, Z
 from parsat.mesh.exchange import largest, total
+from parsat.model.model import Model
 from parsat.runtime.parallel import PETSc
 
 Array = np.ndarray
 ROUGH, EXACT = 1e-3, 1e-10  # Errors of an eigenvalue, relative to its distance from the shift.
 NEUTRAL = 1e-8  # Of the slow rate. Slower growth cannot be told from none.
 _CALM = 1e-7  # Of the box in the slow time: well above the speeds that Newton's tolerance leaves.
-_RUNG = 16  # Between the shifts of the first search, which looks for growth on every scale of time.
-_GLANCE = 1e-2
-_MOST_RESTARTS = 300
+_RING = 10  # A shift serves the rates from a tenth of its distance from the edge to ten times that.
+_TIE = 1e-7  # Of the distance from the shift: real parts that are this close may come in either order.
+_AHEAD = math.e  # A shift over the growth before it. With a round factor, it might be an eigenvalue itself.
+_TRACE = 1e-10  # Of its scale: an absent species' density, where a logarithm has no slope at 0.
+_NARROW, _WIDE = 30, 300  # Restarts with a narrow basis, and then with the wide one that a dense cluster needs.
 
 
 class Modes(NamedTuple):
     values: Array  # The largest real part first.
     vectors: Array  # As (mode, cell, column). Each is its mode, less some of those that were found before it.
     unstable: int
+    suspect: complex | None  # Where a further eigenvalue was neither found nor excluded.
 
 
 def slepc() -> ModuleType:
@@ -37,39 +48,70 @@ def slepc() -> ModuleType:
         raise ParsatError(f"Stability needs SLEPc, which did not load: {error}. Run `parsat doctor`.") from error
 
 
+def sensitive(rate: complex, error: float) -> str:
+    return (
+        f"the eigenvalue {_shown(rate)} is too sensitive to trust: round-off moves it by {error:.2g} or more. That is "
+        "usual where a flow far outruns diffusion. Study the state by time steps."
+    )
+
+
+def unexcluded(rate: complex) -> str:
+    return (
+        f"an eigenvalue with a larger real part may have been missed near {_shown(rate)}, where they are too dense or "
+        "too sensitive to tell apart. Try a smaller box, or study the state by time steps."
+    )
+
+
+def _shown(rate: complex) -> str:
+    return f"{rate.real:.4g}" + f" ± {abs(rate.imag):.4g}i" * bool(rate.imag)
+
+
 class Eigenvalues:
     """Finds the modes of the states of `steady`, each with the help of the one before."""
 
     def __init__(self, steady: Steady) -> None:
         self._steady, self._derivative, self._comm = steady, steady.derivative, steady.comm
         self._random = np.random.default_rng(self._comm.rank)
-        self._growth: float | None = None  # The size of the leading eigenvalues at the last state.
+        self._growth = 0.0  # The largest real part at the last state.
+        self._real = _descends(steady.equation.model) and bool(len(steady.masses))
 
     def linearise(self, u: Array, value: float, slow: float, shift: float) -> None:
-        self._state = self._steady.system(value), self._steady.time, u, self._steady.scale(u)
-        calm = _CALM * slow * min(axis.high - axis.low for axis in self._steady.equation.grid.axes)
-        self._derivative.at(*self._state, shift, calm)
+        steady, scale = self._steady, self._steady.scale(u)
+        u = u + _TRACE * scale * (steady.logarithmic & steady.absent(u)) * self._derivative.evolving
+        self._state = steady.system(value), steady.time, u, scale
+        self._calm = _CALM * slow * min(axis.high - axis.low for axis in steady.equation.grid.axes)
+        self._derivative.at(*self._state, shift, self._calm)
         self._check_tails(slow)
 
-    def leading(self, u: Array, value: float, slow: float, count: int | None, tolerance: float, grew: int = 0) -> Modes:
+    def leading(self, u: Array, value: float, slow: float, count: int | None, grew: int = 0) -> Modes:
         """Return at least `count` modes, or without one, all that grow and one more. Fewer if there are no more.
 
         `grew` is the number of growing modes at a state nearby. One that has become too slow to tell, as that between
         two distant clusters does, keeps that verdict.
         """
-        shift = max(slow, self._survey(u, value, slow) if self._growth is None else self._growth)
+        # Only where the eigenvalues are real does a rough residual mean a small error.
+        tolerance = ROUGH if self._real and count is None else EXACT
         while True:
+            shift = max(slow, _AHEAD * self._growth)
             self.linearise(u, value, slow, shift)
-            values, vectors = self._all_copies(count, tolerance, NEUTRAL * slow, grew)
-            growing = values[values.real > 0]
-            self._growth = 3 * float(np.abs(growing).max(initial=0))
-            if growing.real.max(initial=0) < shift / 2:
-                break
-            shift = max(self._growth, 2 * shift)
-        if tolerance > EXACT and (np.abs(values.real) < 10 * tolerance * np.abs(shift - values)).any():
-            return self.leading(u, value, slow, count, max(tolerance**2, EXACT), grew)
-        surely, perhaps = (int((values.real > sign * NEUTRAL * slow).sum()) for sign in (1, -1))
-        return Modes(values, vectors, min(max(grew, surely), perhaps))
+            modes = self._modes(slow, count, tolerance, grew)
+            values = modes.values
+            self._growth = float(values.real.max(initial=0))
+            if tolerance == EXACT or (np.abs(values.real) > 10 * tolerance * np.abs(shift - values)).all():
+                return modes
+            tolerance = max(tolerance**2, EXACT)
+
+    def checked(self, u: Array, value: float, slow: float, count: int) -> tuple[Modes, Array]:
+        """Return at least `count` modes, and estimates of the errors in the real parts of the first `count`.
+
+        They are found twice, from other starts and with other shifts, and tried in the other's equation. The gap shows
+        how much they magnify round-off, which a residual does not.
+        """
+        modes = self.leading(u, value, slow, count)
+        self.linearise(u, value, slow, math.sqrt(_AHEAD) * max(slow, _AHEAD * self._growth))
+        residuals, values = self._residuals(modes, count), modes.values[:count]
+        again = self._modes(slow, count, EXACT, 0).values[:count]
+        return modes, np.maximum(np.abs(values.real - again.real), residuals)
 
     def null_space(self, vectors: Array) -> Array:
         """Return whole modes for those of the last state's `vectors` whose eigenvalue is 0."""
@@ -77,40 +119,77 @@ class Eigenvalues:
         ways = self._steady.invariants.translations(system.patch, u, scale)
         return self._null_vectors(np.concatenate([ways, vectors / scale]), 10 * EXACT)[len(ways) :] * scale
 
-    def _survey(self, u: Array, value: float, slow: float) -> float:
-        """Return a shift to the right of all growth. One near 0 would not see an eigenvalue that is far from it."""
-        self.linearise(u, value, slow, slow)
-        grid = self._steady.equation.grid
-        reach = sum(4 / axis.spacing**2 for axis in grid.axes)
-        local = float(largest(self._comm, self._derivative.stiffness().max()))
-        shift = max(local, slow * reach * min(axis.high - axis.low for axis in grid.axes) ** 2 / 100)
-        while shift > slow:
-            self.linearise(u, value, slow, shift)
-            values, _ = self._search(self._neutral(_GLANCE), 1, _GLANCE / _RUNG)
-            if values.real.max(initial=0) > _GLANCE * shift:
-                return 3 * float(np.abs(values[values.real > 0]).max())
-            shift /= _RUNG
-        return slow
-
-    def _all_copies(self, count: int | None, tolerance: float, neutral: float, grew: int) -> tuple[Array, Array]:
-        """One Krylov space holds only one mode of a multiple eigenvalue, so search again without those found."""
-        known, values = self._neutral(tolerance), np.zeros(0, dtype=complex)
-        wanted = count or max(grew, 1)
-        while True:
-            # The search is over when it finds nothing to the right of this.
+    def _modes(self, slow: float, count: int | None, tolerance: float, grew: int) -> Modes:
+        """Find the modes that are nearest to the present shift, and then all that are further to the right."""
+        derivative, (_, _, u, scale) = self._derivative, self._state
+        least, neutral = derivative.shift, NEUTRAL * slow
+        known = self._extended(np.zeros((0, u.size)), self._neutral(tolerance))
+        values, vectors = self._nearest(known, count or grew + 1, tolerance)
+        known, region, suspect = self._extended(known, vectors), None, None
+        while self._free(known):
             if count is None:
                 edge = neutral if (values.real > -neutral).sum() >= grew else -neutral
-            elif len(values) >= count:
-                edge = np.sort(values.real)[-count] + 10 * tolerance * self._derivative.shift
             else:
-                edge = -np.inf
-            new, vectors = self._search(known, wanted, tolerance)
-            values, known = np.append(values, new), np.concatenate([known, vectors])
-            if (new.real <= edge).all():
-                order = np.lexsort((-values.imag, -values.real))
-                return values[order], known[len(known) - len(values) :][order] * self._state[3]
-            growing = int((values.real > neutral).sum())
-            wanted = 1 if count or (new.real <= neutral).any() or growing <= grew else growing
+                last = values[np.argsort(values.real)[-count]]
+                edge = float(last.real + _TIE * abs(least - last))
+            if region is None or edge != region.edge:
+                shift = max(least, _AHEAD * edge)
+                region = Region(shift, edge, 0.0, _RING * (shift - edge))
+            if region.shift != derivative.shift:
+                derivative.at(*self._state, region.shift, self._calm)
+            apply = partial(self._resolvent, tolerance=tolerance)
+            found = examine(self._comm, apply, known, self._start(), self._free(known), region, tolerance)
+            # One Krylov space holds only one mode of a multiple eigenvalue, so look again without those found.
+            values, known = np.append(values, found.values), self._extended(known, found.vectors)
+            if len(found.values):
+                continue
+            suspect = suspect or found.suspect
+            if found.last or found.suspect:
+                break
+            region = Region(edge + _RING * region.far, edge, region.far, _RING**2 * region.far)
+        # The solver's error may split a double eigenvalue into a complex pair.
+        values.imag[np.abs(values.imag) < 10 * tolerance * np.abs(least - values)] = 0
+        order = np.lexsort((-values.imag, -values.real))
+        vectors = known[len(known) - len(values) :][order].reshape(len(values), *u.shape) * scale
+        surely, perhaps = (int((values.real > sign * neutral).sum()) for sign in (1, -1))
+        return Modes(values[order], vectors, min(max(grew, surely), perhaps), suspect)
+
+    def _residuals(self, modes: Modes, count: int) -> Array:
+        """Return how far J would have to change for each of the first `count` values to be an eigenvalue."""
+        (_, _, u, scale), shift = self._state, self._derivative.shift
+        if not len(modes.values):
+            return np.zeros(0)
+        neutral = self._extended(np.zeros((0, u.size)), self._neutral(EXACT))
+        basis = self._extended(neutral, modes.vectors / scale)
+        images = np.array([self._resolvent(vector, EXACT) for vector in basis[len(neutral) :]])
+        parts = total(self._comm, basis @ images.T)
+        strays = images - parts.T @ basis
+        # The root of the strays' Gram matrix stands in for them, so that no rank needs the others' cells.
+        squares, mixes = np.linalg.eigh(total(self._comm, strays @ strays.T))
+        outside, within = (mixes * np.sqrt(np.abs(squares))).T, parts[len(neutral) :]
+        gaps = shift - modes.values[:count]
+        misfits = [np.vstack([within - shift / gap * np.eye(len(within)), outside]) for gap in gaps]
+        return self._comm.bcast(np.linalg.svd(misfits, compute_uv=False)[:, -1] * np.abs(gaps) ** 2 / shift)
+
+    def _resolvent(self, vector: Array, tolerance: float) -> Array:
+        """Apply the inverse of I - J / shift to a flat vector, in units of the scale."""
+        derivative, (_, _, u, scale) = self._derivative, self._state
+        change = derivative.resolvent(vector.reshape(u.shape) * scale, tolerance / 4)
+        return (change * derivative.evolving / scale).ravel()
+
+    def _start(self) -> Array:
+        _, _, u, _ = self._state
+        tails = np.sqrt(np.abs(u) / np.maximum(largest(self._comm, np.abs(u).max(axis=0)), 1e-300))
+        start = self._random.standard_normal(u.shape) * np.where(self._steady.logarithmic, tails, 1)
+        return (start * self._derivative.evolving).ravel()
+
+    def _extended(self, basis: Array, vectors: Array) -> Array:
+        for vector in vectors:
+            basis = np.vstack([basis, orthonormal(self._comm, basis, vector.ravel())[0]])
+        return basis
+
+    def _free(self, known: Array) -> int:
+        return int(total(self._comm, self._derivative.evolving.sum())) - len(known)
 
     def _neutral(self, tolerance: float) -> Array:
         """Return the masses' weights and the modes of translation, in units of the scale."""
@@ -136,40 +215,49 @@ class Eigenvalues:
             modes.append(found[0] / scale)
         return np.array(modes)
 
-    def _search(self, known: Array, count: int, tolerance: float) -> tuple[Array, Array]:
-        """Return some rightmost eigenvalues apart from the `known` vectors, with real vectors that span their modes."""
-        library, derivative, (_, _, u, scale) = slepc(), self._derivative, self._state
-        free = int(total(self._comm, derivative.evolving.sum())) - len(known)
-        if free <= 0:
+    def _nearest(self, known: Array, count: int, tolerance: float) -> tuple[Array, Array]:
+        """Return the eigenvalues nearest to the shift apart from the `known` vectors, and real vectors for them."""
+        count = min(count, self._free(known))
+        if count <= 0:
             return np.zeros(0, dtype=complex), known[:0]
+        for spare, restarts in ((4 if tolerance > EXACT else 16, _NARROW), (80, _WIDE)):
+            values, vectors = self._krylov_schur(known, count, 2 * count + spare, restarts, tolerance)
+            if len(values) >= count:
+                return values, vectors
+        raise SolverError(
+            "The eigenvalues did not converge. They may be too sensitive to round-off, or too close together. Ask for "
+            f"fewer, or check that the grid resolves the state. -{PREFIX}ksp_monitor shows the linear solver."
+        )
+
+    def _krylov_schur(
+        self, known: Array, count: int, width: int, restarts: int, tolerance: float
+    ) -> tuple[Array, Array]:
+        library, derivative, size = slepc(), self._derivative, known.shape[1]
         failures: list[SolverError] = []
 
         def invert(_: Any, vector: Any, result: Any) -> None:
-            change = vector.getArray(readonly=True).reshape(u.shape) * scale
+            change = vector.getArray(readonly=True)
             try:
-                change = change if failures else derivative.resolvent(change, tolerance / 4)
+                change = change if failures else self._resolvent(change, tolerance)
             except SolverError as failure:  # PETSc would print it, on every rank.
                 failures.append(failure)
-            result.setArray((change * derivative.evolving / (-derivative.shift * scale)).ravel())
+            result.setArray(change / -derivative.shift)
 
         # Only the inverse of J - shift is ever applied, so the matrix is a stand-in that gives the sizes.
         mat, eps = (
-            shell(self._comm, u.size, lambda vector, result: vector.copy(result)),
+            shell(self._comm, size, lambda vector, result: vector.copy(result)),
             library.EPS().create(self._comm),
         )
         vectors = [mat.createVecRight() for _ in range(len(known) + 1)]
         try:
-            start = self._random.standard_normal(u.shape) * np.where(self._steady.logarithmic, np.sqrt(u / scale), 1)
-            start *= derivative.evolving
-            for vector, values in zip(vectors, [start, *known], strict=True):
-                vector.setArray(values.ravel())
+            for vector, values in zip(vectors, [self._start(), *known], strict=True):
+                vector.setArray(values)
             eps.setOperators(mat)
             eps.setProblemType(library.EPS.ProblemType.NHEP)
             eps.setTarget(derivative.shift)
-            eps.setWhichEigenpairs(library.EPS.Which.TARGET_REAL)
-            width = min(2 * count + (6 if tolerance > EXACT else 16), free)
-            eps.setDimensions(min(count, free), min(max(width, min(count, free) + 1), mat.getSize()[0]))
-            eps.setTolerances(tolerance, _MOST_RESTARTS)
+            eps.setWhichEigenpairs(library.EPS.Which.TARGET_MAGNITUDE)
+            eps.setDimensions(count, min(max(min(width, self._free(known)), count + 1), mat.getSize()[0]))
+            eps.setTolerances(tolerance, restarts)
             eps.setInitialSpace(vectors[:1])
             eps.setDeflationSpace(vectors[1:])
             transform = eps.getST()
@@ -181,18 +269,11 @@ class Eigenvalues:
             eps.solve()
             if failures:
                 raise failures[0]
-            if eps.getConverged() < min(count, free):
-                raise SolverError(
-                    "The eigenvalues did not converge. Ask for fewer, or check that the grid resolves the state. "
-                    f"-{PREFIX}ksp_monitor shows the linear solver."
-                )
             values, basis = np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())], complex), []
             vectors += mat.createVecs()
             for index, value in enumerate(values):
                 eps.getEigenvector(index, *vectors[-2:])
-                basis.append(vectors[-1 if value.imag < 0 else -2].getArray().reshape(u.shape).copy())
-            # The solver's error may split a double eigenvalue into a complex pair.
-            values.imag[np.abs(values.imag) < 10 * tolerance * np.abs(derivative.shift - values)] = 0
+                basis.append(vectors[-1 if value.imag < 0 else -2].getArray().copy())
             return values, np.array(basis)
         finally:
             for each in (eps, mat, *vectors):
@@ -205,3 +286,9 @@ class Eigenvalues:
         faint = self._steady.logarithmic & (u < FAINT * 1e-8 * scale) & self._derivative.evolving
         if largest(self._comm, faint.any() and (self._derivative.stiffness()[faint] < slow).any()):
             raise Unfit("it has a vacuum that no force acts in, where a logarithmic entropy loses its diffusion")
+
+
+def _descends(model: Model) -> bool:
+    """Return whether a model is surely a gradient flow, whose eigenvalues are real at a state with no flux."""
+    radial = all(isinstance(kernel, sympy.Expr) and not kernel.has(X, Y, Z) for kernel in model.kernels.values())
+    return radial and len(model.columns) == 1 and not (model.source or model.drift or model.fields)

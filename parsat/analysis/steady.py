@@ -5,6 +5,7 @@
 A translation's equation is the phase condition of continuation codes. All functions and methods are collective.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
@@ -32,6 +33,7 @@ _NEAR = 0.02  # The most that Newton may move a state that is said to be steady,
 _AT_REST = 1e-7  # The most that a pattern's drift may change it in the slow time.
 _FADED = 2.0**-10  # Of its first size: a column that dies out along a branch is solved no finer than at this.
 _NUDGE = 1e-7
+_ASKEW = math.e / 3  # The slow rate is a shift, which must not be a uniform growth rate exactly.
 
 
 class Unfit(SolverError):
@@ -61,12 +63,16 @@ class Steady:
             (x - axis.low) / (axis.high - axis.low) for x, axis in zip(position, system.patch.grid.axes, strict=True)
         ]
         self._wave = np.prod([np.sin(2 * np.pi * phase + 1e-2) ** 2 for phase in phases], axis=0)[:, None]
+        self._adopt(u, value)
 
+    def _adopt(self, u: Array, value: float) -> None:
+        """Take the sizes and the masses from a state."""
+        system, time = self.system(value), self.time
         peaks, self._least_scale = extremes(system, u)[2], np.zeros(u.shape[1])
         stage = system.stage(time, 1 / self.slow_rate(u, value), u, self.scale(u))
         typical = scale_of(np.maximum(peaks, reach_of(system, system.evaluate(stage, u))))
         self._least_scale = _FADED * typical
-        self.absent = np.where(peaks < _EDGE * typical, typical, 0.0)  # The likely size of each column that is 0.
+        self.likely = np.where(peaks < _EDGE * typical, typical, 0.0)  # The likely size of each column that is 0.
 
         self.invariants: Invariants = find_invariants([system], time, u, self.scale(u))
         self.masses = self.invariants.mass_fields(system.patch, u.shape[1]) * self.derivative.evolving
@@ -89,6 +95,10 @@ class Steady:
     def scale(self, u: Array) -> Array:
         return np.maximum(scale_of(largest(self.comm, np.abs(u).max(axis=0))), self._least_scale)
 
+    def absent(self, u: Array) -> Array:
+        """Return which columns are 0 everywhere."""
+        return largest(self.comm, np.abs(u).max(axis=0)) == 0
+
     def dots(self, fields: Array, field: Array) -> Array:
         return total(self.comm, fields.reshape(len(fields), field.size) @ field.ravel())
 
@@ -104,13 +114,18 @@ class Steady:
             change *= self._active[:, None]
             moved = system.patch.owned(system.evaluate(stage, u - change).rate - rest) * self.derivative.evolving
             rates.append(np.divide(*total(self.comm, [np.abs(part / scale).sum() for part in (moved, change)])))
-        return float(min((rate for rate in rates if 0 < rate < np.inf), default=1.0))
+        return _ASKEW * float(min((rate for rate in rates if 0 < rate < np.inf), default=1.0))
 
     def settle(self, u: Array, value: float) -> Array:
         """Return the exact steady state that `u` stands for, or raise InputError."""
         try:
             self._check_edges(self.system(value), u)
             exact, _ = self.solve(u, value, u, self.slow_rate(u, value), most=40)
+            before, after = largest(self.comm, np.abs([u, exact]).max(axis=1))
+            if (gone := after < _FADED * before).any() and self._is_trace(u, value, gone):
+                u = u * ~gone
+                self._adopt(u, value)
+                exact, _ = self.solve(u, value, u, self.slow_rate(u, value), most=40)
         except Unfit as failure:
             raise InputError(
                 f"The state cannot be linearised as a steady one: {failure}. If it is still changing, call "
@@ -121,7 +136,7 @@ class Steady:
         if moved > _NEAR * size:
             raise InputError(
                 f"The state is not steady: it differs by {moved / size:.0%} from the nearest one that was found. "
-                "Call steady_state() first."
+                "Call steady_state() first, or set a species that is dying out to 0."
             )
         return exact
 
@@ -142,7 +157,8 @@ class Steady:
             corner[-1, -1] = plane.along
             units[-1] += abs(plane.along) * plane.span
         for iteration in range(most + 1):
-            system = self.system(value)
+            # What is left of a column that dies out is round-off, at which a reaction does not let it grow.
+            system, u = self.system(value), u * (largest(self.comm, np.abs(u).max(axis=0)) > _STALLED * scale)
             derivative.at(system, self.time, u, scale, slow)
             sizes, left = self.sizes(u, scale), derivative.residual()
             # Round-off in a mass is put back in proportion to the density, which leaves faint tails as they are.
@@ -187,6 +203,19 @@ class Steady:
             system.destroy()
         PETSc.garbage_cleanup(self.comm)
 
+    def _is_trace(self, u: Array, value: float, columns: Array) -> bool:
+        """Return whether there is so little of some columns that their rates are linear in them.
+
+        A density has no natural unit, so nothing else can say that what a species has left is next to nothing.
+        """
+        system, scale = self.system(value), self.scale(u)
+        full, half = (
+            system.patch.owned(system.at_rest(self.time, u * np.where(columns, part, 1), scale).rate)
+            for part in (1, 0.5)
+        )
+        bend, size = total(self.comm, np.abs([full - 2 * half, full] * self.derivative.evolving).sum(axis=1))
+        return bool((bend <= _NEAR * size)[columns].all())
+
     def _is_alike(self, system: System) -> bool:
         same = system.equation.unknowns == self.equation.unknowns and np.array_equal(system.patch.active, self._active)
         return not largest(self.comm, not same)
@@ -194,7 +223,7 @@ class Steady:
     def sizes(self, u: Array, scale: Array, relative: bool = True) -> Array:
         """Return the unit of each unknown's error. The further ones follow from the rest, so they hardly count."""
         sizes = np.empty((len(u), self.equation.unknowns))
-        sizes[:, : u.shape[1]] = np.where(self.logarithmic & relative, u + FAINT * scale, scale)
+        sizes[:, : u.shape[1]] = np.where(self.logarithmic & relative & ~self.absent(u), u + FAINT * scale, scale)
         if sizes.shape[1] > u.shape[1]:
             reach = sum(faces.reciprocal**2 for faces in self.derivative.system.patch.faces)
             stiffness = sum(term.stiffness(reach) for term in self.derivative.system.terms)
@@ -202,7 +231,10 @@ class Steady:
         return sizes
 
     def _check_edges(self, system: System, u: Array, near: float = _EDGE) -> None:
-        """Refuse vacuum and full cells. Diffusion, or a logarithmic entropy in faint tails, makes them harmless."""
+        """Refuse vacuum and full cells. Diffusion, or a logarithmic entropy in faint tails, makes them harmless.
+
+        So does a species' absence from all cells, unless a mobility of its own would let a trace of it move otherwise.
+        """
         model, patch, near = system.equation.model, system.patch, max(near, _EDGE)
         species = len(model.species)
         density, peaks = u[:, :species], extremes(system, u)[2][:species]
@@ -212,7 +244,11 @@ class Steady:
             rates = patch.owned(reduce(np.add, (term.exchange_rate(now) for term in system.terms), 0 * now.rate))
             rates = rates[:, :species]
             diffuses = rates > 10 * near * largest(self.comm, rates.max(axis=0))
-        empty = (density <= near * peaks) & ~diffuses & ~(self.logarithmic[:species] & (peaks > 0))
+        empty = (
+            (density <= near * peaks)
+            & ~diffuses
+            & ~np.where(peaks > 0, self.logarithmic[:species], model.mobility is None)
+        )
         room = _LEAST_ROOM if system.equation.singular_above else near
         edges = {f"{name} is 0": cells for name, cells in zip(model.species, empty.T, strict=True)}
         edges["the total is at its bound"] = (density.sum(axis=1) >= (1 - room) * model.bound) & ~diffuses.all(axis=1)

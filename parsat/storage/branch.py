@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from parsat.mesh.grid import Grid
 
 Point = tuple[float, int, str, dict[str, Any], np.ndarray]  # Value, growing modes, kind, diagnostics and block.
+_SHORT_TABLE = 200  # Rows up to which the table costs less than a frame, and is rewritten with each.
 
 
 def refuse_taken(folder: Path) -> None:
@@ -40,6 +41,7 @@ class BranchWriter:
     ) -> None:
         self._folder, self._comm, self._parameter = expanded(output), grid.comm, parameter
         self._species = description["model"]["species"]
+        self._rows: list[list[Any]] = []
         with collectively(grid.comm):
             if grid.comm.rank == 0 and not overwrite:
                 refuse_taken(self._folder)
@@ -53,22 +55,37 @@ class BranchWriter:
             self.close()
             raise
 
-    def store(self, points: Sequence[Point], bound: float, inside: np.ndarray | None, ending: str) -> None:
-        writer, blank, rows = self._writer, dict.fromkeys((*steps.SCALARS, *steps.BY_SPECIES), 0), []
-        writer.begin(bound, inside)
-        for index, (value, unstable, kind, row, block) in enumerate(points):
+    @property
+    def count(self) -> int:
+        """The number of points that are stored."""
+        return len(self._rows)
+
+    def store(self, points: Sequence[Point], bound: float, inside: np.ndarray | None, ending: str | None) -> None:
+        """Add points as they are found, so that a job that is killed leaves them. With `ending`, they are the last."""
+        if not points:
+            return
+        writer, blank, first = self._writer, dict.fromkeys((*steps.SCALARS, *steps.BY_SPECIES), 0), self.count
+        if not first:
+            writer.begin(bound, inside)
+        for index, (value, unstable, kind, row, block) in enumerate(points, first):
             writer.append(blank | row | {"time": index})
-            status = "finished" if index == len(points) - 1 else "unfinished"
-            writer.store(block, float(index), {"value": value}, frame=True, status=status, reason=ending)
-            rows.append(
+            status = "finished" if ending is not None and index == first + len(points) - 1 else "unfinished"
+            writer.store(block, float(index), {"value": value}, frame=True, status=status, reason=ending or "")
+            self._rows.append(
                 [index, value, unstable, kind, row["energy"], row["min"], row["max_total"], *row["mass"].tolist()]
             )
-        writer.refresh_index()
+        due = ending is not None or self._comm.bcast(writer.index_is_due())
+        if due or self.count <= _SHORT_TABLE:
+            self._write_table()
+        if due:
+            writer.refresh_index()
+
+    def _write_table(self) -> None:
         header = ["frame", self._parameter, "unstable", "kind", "energy", "min", "max_total"]
         with storing(self._comm, self._folder):
             if self._comm.rank == 0:
                 with replacing(self._folder / layout.BRANCH) as path:
-                    write_csv(path, header + [f"mass_{name}" for name in self._species], rows)
+                    write_csv(path, header + [f"mass_{name}" for name in self._species], self._rows)
 
     def close(self) -> None:
         self._writer.close()

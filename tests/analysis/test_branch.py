@@ -1,11 +1,14 @@
 """Branches against known bifurcations, and against time steps."""
 
+import shutil
+
 import numpy as np
 import pytest
 from support.steady import BRUSSELATOR, STICKY, decay_rate, ring, settled
 
 import parsat
 from parsat import Grid, InputError, Model, Simulation
+from parsat.analysis.continuation import Continuation
 from parsat.runtime.parallel import MPI
 
 ONSET = np.exp((0.1 * np.pi) ** 2 / 2) / (0.15 * 0.85)  # Of STICKY's longest wave, at the mean 0.15.
@@ -74,12 +77,13 @@ def test_two_clusters_stay_unstable_when_they_hardly_feel_each_other():
     assert (branch.points, set(branch.unstable)) == ([], {2})
 
 
-def test_the_pitchfork_of_desai_and_zwanzig():
+@pytest.mark.parametrize("step", [0.5, 0.2, 0.03])
+def test_the_pitchfork_of_desai_and_zwanzig(step):
     model = Model(entropy="D * rho * log(rho)", potential="x^4/4 - x^2/2", interaction="r^2/2", parameters={"D": 0.7})
     grid = Grid(x=(-4, 4), cells=160)
     even = settled(model, grid, "exp(-x^2) / sqrt(pi)").branch("D", 0.3, step=0.2)
     assert special(even) == [("branch", near(0.95598**2 / 2, 2e-5))]
-    (rho,), x = even.switch(even.points[0], 0.3, step=0.2).state(-1), grid.axes[0].centres
+    (rho,), x = even.switch(even.points[0], 0.3, step=step).state(-1), grid.axes[0].centres
     centre = (x * rho).sum() / rho.sum()
     gibbs = np.exp(-(x**4 / 4 - x * centre) / 0.3)
     assert abs(centre) > 0.5
@@ -124,6 +128,52 @@ def test_the_hopf_point_of_the_brusselator():
         branch.switch(branch.points[0], 3)
 
 
+@pytest.mark.parametrize("step", [0.02, 0.05])
+@pytest.mark.parametrize("signal", ["", "b", "w"])
+def test_an_absent_species_invades_at_one_branch_point(signal, step, capsys):
+    sources = {"b": "b * (w - 1)", "w": "a - w"}
+    fields = {signal: {"diffusion": 1, "source": sources.pop(signal)}} if signal else None
+    model = Model(list(sources), diffusion=1, source=sources, fields=fields, parameters={"a": 0.5})
+    branch = Simulation(model, Grid(x=(0, 1), cells=10), {"b": 0, "w": 0.5}).branch("a", 2, step=step)
+    assert special(branch) == [("branch", near(1, 1e-7))]
+    assert branch.unstable.tolist() == (branch.values > 1 + 1e-6).tolist()
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("spreading", [{"diffusion": 1}, {"entropy": "b * log(b) + w * log(w)"}])
+def test_a_species_that_died_out_comes_back_and_dies_out_again(spreading):
+    sources = {"b": "b * (w - 1)", "w": "a - w - b * w"}
+    model = Model(["b", "w"], source=sources, parameters={"a": 0.5}, **spreading)
+    absent = settled(model, Grid(x=(0, 1), cells=10), 1).branch("a", 2, step=0.2)
+    assert special(absent) == [("branch", near(1, 1e-7))]
+    present = absent.switch(absent.points[0], 3, step=0.2)
+    np.testing.assert_allclose(present.state(-1, "b"), 2)
+    back = present.simulation(-1).branch("a", 0.5, step=0.2)
+    assert (special(back), "b is absent" in back.ending) == ([("branch", near(1, 1e-3))], True)
+
+
+def test_a_rate_that_jumps_across_zero_is_pointed_out(capsys):
+    model = Model(diffusion=1, source="(rho - 1) * where(a > 1, 1, -1)", parameters={"a": 0.5})
+    Simulation(model, Grid(x=(0, 1), cells=4), 1).branch("a", 2, step=0.5)
+    assert "At a = 1, a rate jumps across 0" in capsys.readouterr().out
+
+
+def test_a_branch_that_is_cut_short_leaves_its_first_points(tmp_path, monkeypatch):
+    """Nothing is stored on the way out, which a killed job never takes."""
+    advance = Continuation._next
+
+    def look(self, *arguments):
+        if len(self.nodes) == 12:
+            shutil.copytree(tmp_path / "whole", tmp_path / "cut", dirs_exist_ok=True)
+        return advance(self, *arguments)
+
+    monkeypatch.setattr(Continuation, "_next", look)
+    Simulation(STICKY, ring(16), 0.15).branch("a", 7, tmp_path / "whole", step=0.08)
+    whole, cut = ((tmp_path / name / "branch.csv").read_text().splitlines() for name in ("whole", "cut"))
+    assert (len(cut), cut) == (1 + 8, whole[: 1 + 8])
+    assert len(parsat.load(tmp_path / "cut")) == 8
+
+
 def test_a_branch_ends_where_vacuum_opens():
     model = Model(entropy="rho^2 / 2", potential="tilt * x", parameters={"tilt": 0.5})
     branch = settled(model, Grid(x=(-1, 1), cells=10), 1).branch("tilt", 2, step=0.2)
@@ -133,7 +183,13 @@ def test_a_branch_ends_where_vacuum_opens():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(("A", 7), "Did you mean"), (("a", 6), "already"), (("a", "nan"), "to"), ((0, 1), "no parameter")],
+    [
+        (("a", 1e300), "whole way"),
+        (("A", 7), "Did you mean"),
+        (("a", 6), "already"),
+        (("a", "nan"), "to"),
+        ((0, 1), "no parameter"),
+    ],
 )
 def test_wrong_arguments(arguments, message):
     with pytest.raises(InputError, match=message):
@@ -149,11 +205,12 @@ def test_a_start_with_more_symmetry_than_its_neighbours_is_refused():
 @pytest.mark.mpi
 def test_the_rank_count_does_not_matter(tmp_path):
     def follow(comm, output):
-        flat = Simulation(STICKY.with_parameters(a=4), ring(32, comm), 0.5).branch("a", 4.5, step=0.5)
-        return flat, flat.switch(flat.points[0], 4.5, output, step=0.5)
+        flat = Simulation(STICKY, ring(48, comm), 0.15).branch("a", 8.5, step=0.3)
+        return flat, flat.switch(flat.points[0], 8.5, output, step=0.3)
 
     folder = MPI.COMM_WORLD.bcast(tmp_path / "branch")
     (flat, together), (same, alone) = follow(MPI.COMM_WORLD, folder), follow(MPI.COMM_SELF, None)
     assert special(flat) == [("branch", near(same.points[0].value, 1e-7))]
-    np.testing.assert_allclose(together.state(-1), alone.state(-1), atol=1e-7)
+    assert special(together) == [("fold", near(alone.points[0].value, 1e-8))]
+    np.testing.assert_allclose(together.state(-1), alone.state(-1), atol=1e-8)
     np.testing.assert_array_equal(parsat.load(folder)[-1], together.state(-1))

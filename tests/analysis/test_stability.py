@@ -11,6 +11,11 @@ from parsat import Grid, InputError, Model, Simulation, dispersion, read_case
 from parsat.runtime.parallel import MPI
 
 HEAT = Model(entropy="rho^2 / 2", mobility=1)
+SPINNING = Model(
+    ["a", "b", "c"],
+    diffusion=1,
+    source={"a": "(a - 1)/2 - 200*(b - 1)", "b": "200*(a - 1) + (b - 1)/2", "c": "1 - c"},
+)
 
 
 def example(name, **changes):
@@ -81,6 +86,45 @@ def test_the_simulation_stays_as_it_was():
     np.testing.assert_equal((simulation.gather(), simulation.time), before)
 
 
+def test_an_extinct_species_is_stable():
+    simulation = settled(Model(diffusion=1, source="-rho"), Grid(x=(0, 1), cells=16), 1)
+    np.testing.assert_allclose(simulation.stability(2), [-1, -1 - squares(np.pi, 1 / 16)])
+
+
+@pytest.mark.parametrize(
+    ("spreading", "diffusion"), [({}, 0), ({"entropy": "rho^2"}, 0), ({"entropy": "rho * log(rho)"}, 1)]
+)
+def test_an_absent_species_has_an_invasion_rate_however_it_moves(spreading, diffusion):
+    simulation = Simulation(Model(source="3 * rho * (1 - rho)", **spreading), Grid(x=(0, 1), cells=16), 0)
+    np.testing.assert_allclose(simulation.stability(2), [3, 3 - diffusion * squares(np.pi, 1 / 16)], rtol=1e-7)
+
+
+@pytest.mark.parametrize("cells", [64, 500])
+def test_a_fast_oscillation_is_found_behind_slow_stable_modes(cells):
+    simulation = Simulation(SPINNING, Grid(x=(0, 10), cells=cells), 1)
+    exact = 0.5 + np.add.outer(-squares([0, np.pi / 10], 10 / cells), [200j, -200j]).ravel()
+    np.testing.assert_allclose(simulation.stability(), exact, atol=1e-6, rtol=0)
+
+
+def test_a_search_that_cannot_rule_out_an_oscillation_says_so(monkeypatch, capsys):
+    monkeypatch.setattr("parsat.analysis.exclusion._MOST_STEPS", 45)
+    Simulation(SPINNING, Grid(x=(0, 10), cells=64), 1).stability(1)
+    assert "may have been missed" in capsys.readouterr().out
+
+
+def test_the_eigenvalues_of_a_strong_flow_are_said_to_be_sensitive(capsys):
+    def flow(diffusion):
+        model = Model(drift=1, diffusion="D", source="g * rho", parameters={"D": diffusion, "g": 24})
+        return Simulation(model, Grid(x=(0, 1), cells=100), 0, walls={"x_min": {"value": 0}, "x_max": {"value": 0}})
+
+    assert flow(0.2).stability(1) == pytest.approx(24 - 1 / 0.8 - 0.2 * np.pi**2, rel=2e-3)
+    assert not capsys.readouterr().out
+    flow(0.005).stability()
+    assert "sensitive" in capsys.readouterr().out
+    flow(0.005).branch("g", 24.01, step=0.5)
+    assert "sensitive" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -107,7 +151,8 @@ def test_the_examples_with_vacuum_say_so(name):
     [
         (HEAT, "1 + x / 2", 4, "not steady"),
         (Model(entropy="rho^2 / 2", saturation="1 - sigma"), 1, 4, "at its bound"),
-        (Model(entropy="rho * log(rho)"), 0, 4, "rho is 0"),
+        (HEAT, 0, 4, "rho is 0"),
+        (Model(diffusion=1, source="-rho^2"), 1, 4, "dying out"),
         (Model(entropy="rho^2 / 2", potential="t * x"), 1, 4, "depends on t"),
         (HEAT, 1, 0, "at least 1"),
         (HEAT, 1, 1.5, "whole number"),
@@ -126,5 +171,6 @@ def test_the_rank_count_does_not_matter():
     alone = settled(STICKY.with_parameters(a=9), grid(MPI.COMM_SELF), "0.4 + 0.3 * cos(pi * x)")
     together = Simulation(alone.model, grid(MPI.COMM_WORLD), alone.gather())
     np.testing.assert_allclose(together.stability(2), alone.stability(2), rtol=1e-6, atol=1e-7)
+    assert Simulation(SPINNING, Grid(x=(0, 10), cells=32), 1).stability(1) == pytest.approx(0.5 + 200j)
     with pytest.raises(InputError, match="rho is 0"):
         Simulation(HEAT, ring(16), "x > -0.9").stability()
