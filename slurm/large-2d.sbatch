@@ -26,7 +26,7 @@ results=${PARSAT_RESULTS:-runs}                                   # On a file sy
 set -u
 most_restarts=${PARSAT_RESTARTS:-20}
 restarts=${SLURM_RESTART_COUNT:-0}
-echo "Job $SLURM_JOB_ID, attempt $((restarts + 1)), on $SLURM_NTASKS ranks: $(date)"
+echo "Job $SLURM_JOB_ID, attempt $((restarts + 1))${SLURM_NTASKS:+, on $SLURM_NTASKS ranks}: $(date)"
 
 output=$results/$SLURM_JOB_NAME
 if [[ ${1:-} == *.toml ]]; then

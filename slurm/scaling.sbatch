@@ -20,5 +20,5 @@ results=${PARSAT_RESULTS:-runs}                                   # On a file sy
 # ---- End of site settings -------------------------------------------------------------------------------------------
 
 set -u
-# With --exclusive, a launcher left to itself may fill the nodes.
-$launcher -n "$SLURM_NTASKS" "$venv/bin/python" slurm/scaling.py --results "$results" "$@"
+# With --exclusive, a launcher left to itself may fill the nodes. Unless tasks were asked for, each node has one.
+$launcher -n "${SLURM_NTASKS:-$SLURM_JOB_NUM_NODES}" "$venv/bin/python" slurm/scaling.py --results "$results" "$@"

@@ -1,8 +1,10 @@
 """The job templates, submitted to a real SLURM."""
 
 import csv
+import os
 import runpy
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -130,6 +132,14 @@ def test_a_scaling_job_adds_its_row(slurm, place, kind, launcher, cells):
     simulation = adhesion(cells)
     simulation.run(5 * 4 / cells, dt=4 / cells, quiet=True)
     assert float(row["energy"]) == pytest.approx(simulation.energy(), rel=1e-7)
+
+
+@pytest.mark.parametrize(("template", "started"), [("large-2d", "-m parsat run"), ("scaling", "-n 3")])
+def test_a_job_may_ask_for_nodes_alone(place, template, started):
+    job = {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "a", "SLURM_JOB_NUM_NODES": "3", "PARSAT_LAUNCHER": "echo srun"}
+    command = ["bash", f"slurm/{template}.sbatch", "case.toml"]
+    done = subprocess.run(command, cwd=place, env={"PATH": os.defpath, **job}, capture_output=True, check=True)
+    assert started in done.stdout.decode()
 
 
 @pytest.mark.slow

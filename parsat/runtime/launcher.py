@@ -18,15 +18,19 @@ _OTHER_SIGNS = ("PMIX_RANK", "PMI_RANK", "PMI_FD", "SLURM_STEP_ID", "ALPS_APP_PE
 def tasks() -> tuple[int, int, str]:
     """Return how many tasks a launcher started, which one this is, and the variable that says so."""
     for count, number in _LAUNCHERS:
-        in_shell = count.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ  # srun --pty starts one terminal.
-        if os.environ.get(count, "").isdigit() and not in_shell:
+        if _is_set(count) and os.environ[count].isdigit():
             return int(os.environ[count]), int(os.environ.get(number, "0")), count
     return 1, 0, ""
 
 
 def alone() -> bool:
     """Return whether this process was started without any launcher."""
-    return not tasks()[2] and not any(name in os.environ for name in _OTHER_SIGNS)
+    return not tasks()[2] and not any(map(_is_set, _OTHER_SIGNS))
+
+
+def _is_set(name: str) -> bool:
+    """In the one terminal that `srun --pty` starts, Slurm's variables tell of that shell, not of this process."""
+    return name in os.environ and not (name.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ)
 
 
 def cores() -> int:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.launch import ROOT, python, run
 
 from parsat import InputError, ParsatError
-from parsat.runtime.launcher import split_options
+from parsat.runtime.launcher import alone, split_options
 from parsat.runtime.parallel import MPI, PETSc, collectively
 
 START = "import sys, parsat; from parsat.runtime.parallel import MPI, PETSc; comm = MPI.COMM_WORLD\n"
@@ -51,6 +51,15 @@ def test_a_failure_on_some_ranks_ends_the_job(failure, status, message):
 def test_a_caught_or_successful_exit_ends_nothing():
     script = "try: sys.exit(3)\nexcept SystemExit as stop: assert stop.code == 3\nprint(comm.allreduce(1)); sys.exit(0)"
     assert run(python(START + script), 2).stdout.count("2") == 2
+
+
+@pytest.mark.parametrize(
+    ("more", "is_alone"),
+    [({}, False), ({"SLURM_PTY_PORT": "1"}, True), ({"SLURM_PTY_PORT": "1", "OMPI_COMM_WORLD_SIZE": "2"}, False)],
+)
+def test_the_shell_of_an_interactive_job_is_no_launcher(more, is_alone, monkeypatch):
+    monkeypatch.setattr("os.environ", {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", **more})
+    assert alone() == is_alone
 
 
 def test_a_launcher_from_another_mpi_is_refused():
