@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parsat.data.contents import Array, Contents, Table, axis_named, check_size, in_order
+from parsat.data.columns import TOOLS_Y
+from parsat.data.contents import Array, Contents, Table, axis_named, check_size
 from parsat.errors import InputError
 
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
@@ -35,15 +36,22 @@ def read_npz(path: Path) -> Contents:
 def read_mat(path: Path) -> Contents:
     import scipy.io
 
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith((b"Octave-", b"\x89HDF")) or (start and b"\0" not in start and not start.startswith(b"MATLAB")):
+        raise InputError("it is text or in Octave's own format, not MATLAB's. Write it with save -v7.")
+    exported = False
     if scipy.io.matlab.matfile_version(str(path))[0] == 2:
         arrays = _read_hdf5_mat(path)
     else:
-        sizes = {name: math.prod(shape) for name, shape, kind in scipy.io.whosmat(path) if kind in _MATLAB_NUMBERS}
+        variables = scipy.io.whosmat(path)
+        exported = ("diagnostics", (1, 1), "struct") in variables  # By parsat, which keeps NumPy's order.
+        sizes = {name: math.prod(shape) for name, shape, kind in variables if kind in _MATLAB_NUMBERS}
         check_size(sum(sizes.values()))
         loaded = scipy.io.loadmat(path, variable_names=list(sizes)) if sizes else {}
         arrays = {name: a.toarray() if hasattr(a := loaded[name], "toarray") else a for name in sizes}
     # MATLAB has no vectors, only matrices of one row or column.
-    return _parts({name: a.ravel() if a.ndim == 2 and 1 in a.shape else a for name, a in arrays.items()})
+    return _parts({name: a.ravel() if a.ndim == 2 and 1 in a.shape else a for name, a in arrays.items()}, not exported)
 
 
 def _read_hdf5_mat(path: Path) -> dict[str, np.ndarray]:
@@ -68,39 +76,24 @@ def real(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _parts(arrays: Mapping[str, np.ndarray]) -> Contents:
-    """Return the arrays by name. Those called x, y and z are the coordinates of the others."""
-    arrays = {name: values for name, values in arrays.items() if values.size > 1 and values.dtype.kind in "biuf"}
+def _parts(arrays: Mapping[str, np.ndarray], from_matlab: bool = False) -> Contents:
+    """Return the arrays by name. Those called x, y, z and t or time are the coordinates of the others."""
+    arrays = {name: values for name, values in arrays.items() if values.dtype.kind in "biuf"}
+    times = {name: a.ravel() for name, a in arrays.items() if name in ("t", "time") and a.size and a.ndim < 2}
+    arrays = {name: values for name, values in arrays.items() if values.size > 1}
     if not arrays:
         raise InputError("it holds no array of real numbers. Save one on its own, not inside a struct or an object.")
     shapes = {values.shape for values in arrays.values()}
-    if len(shapes) == 1 and len(min(shapes)) == 1 and len(arrays) > 1 and any(map(axis_named, arrays)):
-        return Table(np.column_stack(list(arrays.values())).astype(float), tuple(arrays))
-    coordinates = {name.lower(): values for name, values in arrays.items() if name.lower() in ("x", "y", "z")}
-    fields = {name: values for name, values in arrays.items() if name.lower() not in coordinates}
-    if not fields and "z" in coordinates and len(coordinates) == 3:  # As in surf(X, Y, Z).
-        del coordinates["z"]
+    is_list = len(shapes) == 1 and len(min(shapes)) == 1 and len(arrays) > 1
+    if is_list and any(axis_named(name) or TOOLS_Y.fullmatch(name) for name in arrays):
+        aside = {name: np.full(min(shapes), float(time[0])) for name, time in times.items() if name not in arrays}
+        return Table(np.column_stack(list(arrays.values())).astype(float), tuple(arrays), aside)
+    beside = {name.lower(): values for name, values in arrays.items() if name.lower() in ("x", "y", "z")}
+    fields = {name: values for name, values in arrays.items() if name.lower() not in beside and name not in times}
+    if not fields and "z" in beside and len(beside) == 3:  # As in surf(X, Y, Z).
+        del beside["z"]
         fields = {name: values for name, values in arrays.items() if name.lower() == "z"}
     if not fields:
         return {name: Array(values) for name, values in arrays.items()}
-    return {name: _located(values, coordinates) for name, values in fields.items()}
-
-
-def _located(values: np.ndarray, coordinates: Mapping[str, np.ndarray]) -> Array:
-    """Name an array's last axes after the coordinates, which are vectors or a meshgrid, if those fit it."""
-    names = sorted(coordinates, reverse=True)
-    shape = values.shape[-len(names) :]
-    lines = {}
-    for place, name in enumerate(names):
-        points = coordinates[name]
-        if points.ndim == 1:
-            lines[place] = (name, points)
-        elif points.shape == shape:
-            varying = [axis for axis in range(points.ndim) if np.ptp(points.astype(float), axis=axis).any()]
-            if len(varying) == 1:
-                lines[varying[0]] = (name, np.moveaxis(points, varying[0], 0).reshape(shape[varying[0]], -1)[:, 0])
-    axes = [lines[place] for place in sorted(lines)]
-    for order in (axes, axes[::-1]):
-        if len(axes) == len(names) and shape == tuple(len(points) for _, points in order):
-            return in_order(values, order)
-    return Array(values)
+    beside |= zip("t", times.values(), strict=False)
+    return {name: Array(values, beside=beside, from_matlab=from_matlab) for name, values in fields.items()}

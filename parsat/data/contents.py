@@ -1,7 +1,8 @@
 """What a file can hold, and how much of it."""
 
 import re
-from collections.abc import Iterable, Mapping
+import string
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -16,8 +17,21 @@ MAX_TEXT_BYTES = 50_000_000
 TOO_LARGE = "Make it coarser, or save it as .npy, which has no limit since each rank reads only its part."
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Reading:
+    """What all meanings have.
+
+    Attributes:
+        about: Which columns, rows or parts it came from, in words.
+        mirrored: Whether y runs the other way, so that it is to be mirrored within the box.
+    """
+
+    about: str = ""
+    mirrored: bool = False
+
+
 @dataclass(frozen=True, eq=False)
-class Array:
+class Array(_Reading):
     """Values in anything that has a shape and can be sliced. Its last axes are ([z,] [y,] x).
 
     Attributes:
@@ -25,6 +39,12 @@ class Array:
         white: For a picture, the value that stands for 1.
         labelled: Whether it came from pandas or xarray, where one value for each cell needs no coordinates.
         decimals: For a table such as "0,5", the other way to read it: as one column with decimal commas.
+        leading: The first axes, if they are times or channels, each with its coordinates if it has any.
+        beside: The coordinates in the same archive, which may tell its axes.
+        from_matlab: Whether its axes may be in one of MATLAB's orders.
+        margins: "header" or "index" if its first row or column may be labels, with whether that one stands out.
+        settled: Whether the user has said that it is a matrix, and so no list.
+        partial: Whether its points may be the cells inside a mask, with the others left out.
     """
 
     values: Any
@@ -32,18 +52,40 @@ class Array:
     white: float | None = None
     labelled: bool = False
     decimals: np.ndarray | None = None
+    leading: Mapping[str, np.ndarray | None] = field(default_factory=dict)
+    beside: Mapping[str, np.ndarray] = field(default_factory=dict)
+    from_matlab: bool = False
+    margins: Mapping[str, bool] = field(default_factory=dict)
+    settled: bool = False
+    partial: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numbers of shape (row, column), with a name for each column."""
+    """Numbers of shape (row, column), with a name for each column.
+
+    Attributes:
+        aside: The columns that only label or number the rows.
+        from_r: Whether the header is written as R writes it.
+    """
 
     values: np.ndarray
     names: tuple[str, ...]
+    aside: Mapping[str, np.ndarray] = field(default_factory=dict)
+    from_r: bool = False
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Return all columns. One with no name of its own gets its letter, as in a spreadsheet."""
+        columns: dict[str, np.ndarray] = {}
+        for place, name in enumerate(self.names):
+            if not name or name in columns or name in self.aside:
+                name = f"{name} {string.ascii_uppercase[place % 26] * (1 + place // 26)}".strip()  # noqa: PLW2901
+            columns[name] = self.values[:, place]
+        return columns | dict(self.aside)
 
 
 @dataclass(frozen=True, eq=False)
-class Positions:
+class Positions(_Reading):
     """Points, as an array for each axis. Each stands for a unit mass, spread as a Gaussian of that `width`."""
 
     coordinates: Mapping[str, np.ndarray]
@@ -51,7 +93,7 @@ class Positions:
 
 
 @dataclass(frozen=True, eq=False)
-class Radial:
+class Radial(_Reading):
     """Values at rising distances from the origin. They are joined by straight lines, and are 0 beyond the last."""
 
     r: np.ndarray
@@ -62,8 +104,20 @@ class Radial:
         return np.where(r <= self.r[-1] * (1 + 1e-12), np.interp(r, self.r, self.values), 0.0)
 
 
+@dataclass(frozen=True, eq=False)
+class Candidates(_Reading):
+    """Readings between which the grid decides. Unless exactly one suits it, the `question` is raised.
+
+    `places` are columns of unknown role. They can be left out only if they number the cells or give their centres.
+    """
+
+    readings: tuple[Array | Positions, ...]
+    question: InputError
+    places: Sequence[np.ndarray] = ()
+
+
 Contents: TypeAlias = Array | Table | Mapping[str, Array]  # The last has several parts, by name.
-Meaning: TypeAlias = Array | Positions | Radial
+Meaning: TypeAlias = Array | Positions | Radial | Candidates
 
 
 def check_size(count: int) -> None:
@@ -88,6 +142,11 @@ _QUALIFIERS = {
 def is_counting(values: np.ndarray) -> bool:
     """Return whether these are 0, 1, 2, ... or 1, 2, 3, ..., as the numbers of rows are."""
     return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def is_monotone(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
 
 
 def in_order(values: Any, axes: Iterable[tuple[str, Any]], labelled: bool = False) -> Array:

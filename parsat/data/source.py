@@ -4,28 +4,43 @@ import hashlib
 import math
 import os
 import re
+import string
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from parsat.data import tables
 from parsat.data.archives import read_mat, read_npy, read_npz, real
-from parsat.data.contents import MAX_BYTES, MAX_TEXT_BYTES, TOO_LARGE, Array, Contents, Meaning, Positions, Table
+from parsat.data.columns import Columns, select
+from parsat.data.contents import (
+    MAX_BYTES,
+    MAX_TEXT_BYTES,
+    TOO_LARGE,
+    Array,
+    Contents,
+    Meaning,
+    Positions,
+    Table,
+    check_size,
+)
+from parsat.data.headers import read_table
 from parsat.data.labelled import is_labelled, read_labelled
-from parsat.data.pictures import read_picture, read_tiff
+from parsat.data.pictures import DEFAULT, read_picture, read_tiff
+from parsat.data.selectors import WORDS, Selectors, Unclear, find, number, several
+from parsat.data.stacks import arranged, sliced
 from parsat.errors import InputError
-from parsat.formula.names import shown, spelling, suggestion
 
 # For each ending, its reader and the most bytes that it takes.
 _READERS: dict[str, tuple[Callable[[Path], Contents], float]] = {
     "npy": (read_npy, math.inf),
     "npz": (read_npz, MAX_BYTES),
     "mat": (read_mat, MAX_BYTES),
-    **dict.fromkeys(["csv", "tsv", "txt", "dat"], (lambda path: tables.read_table(path.read_bytes()), MAX_TEXT_BYTES)),
+    **dict.fromkeys(["csv", "tsv", "txt", "dat"], (lambda path: read_table(path.read_bytes()), MAX_TEXT_BYTES)),
     **dict.fromkeys(["png", "jpg", "jpeg", "bmp"], (read_picture, MAX_BYTES)),
     **dict.fromkeys(["tif", "tiff"], (read_tiff, MAX_BYTES)),
 }
@@ -35,8 +50,10 @@ _INSTEAD = {
     **dict.fromkeys(["pkl", "pickle"], "A pickle could run code. Save the array with numpy.save."),
     **dict.fromkeys(["hdf5", "h5", "nc"], "In Python, give the array that h5py or xarray opens."),
 }
-_NAME = re.compile(rf"(?is)(.*\.({'|'.join([*_READERS, *_INSTEAD])}))(?::(.+))?")
+_NAME = re.compile(rf"(?is)(.*?\.({'|'.join([*_READERS, *_INSTEAD])}))(?::(.+))?")
 _CHUNK = 2**18  # Values that are digested at once.
+_MOST_OFFERS = 4
+_MOST_QUESTIONS = 4  # In a row, that an offer of selectors answers.
 
 
 def is_file(value: object) -> bool:
@@ -58,9 +75,10 @@ class Source:
 
     Attributes:
         path: The file, if there is one.
-        part: What followed a colon in its name.
+        part: The selectors, as they followed a colon in its name.
         told: The notices that have been given about it, so that none is given twice.
         uses: What formulas have made of it, which lasts as long as it does.
+        accounts: For each term that it stands for, how it was understood in words, and how it lies on the grid.
     """
 
     contents: Contents
@@ -68,42 +86,105 @@ class Source:
     part: str | None = None
     told: set[str] = field(default_factory=set)
     uses: dict[Any, Any] = field(default_factory=dict)
+    accounts: dict[str, tuple[str, Any]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "an array" if self.path is None else repr(self.path + (f":{self.part}" if self.part else ""))
 
-    def pick(self, name: str | None) -> Meaning:
-        """Return the part that was asked for, or else the only one, or else the one called `name`."""
-        contents, part = self.contents, self.part
-        spread = re.fullmatch(r"positions|width\s*=\s*(.*)", part or "")
-        if spread:
-            part = None
+    def columns(self) -> Columns:
+        """Return a table's columns by name, with the rows that the selectors keep. Its times are all there."""
+        with self.offering(lambda source: source._columns()):
+            return self._columns()
 
-        def choose(names: Sequence[str], needed: bool = True) -> int | None:
-            return _choose(names, part, name, needed, self.path)
+    def _columns(self) -> Columns:
+        if (table := _as_table(self.contents)) is None:
+            raise InputError("it must be a table, with a header that names its columns.")
+        selectors = Selectors(self.part, list(table.columns()))
+        columns = select(table, selectors)
+        selectors.finish()
+        return columns
 
+    def pick(self, names: Sequence[str] = ()) -> Meaning:
+        """Return what the selectors ask for. Of several parts, the default is the one with the first of `names`."""
+        with self.offering(lambda source: source.meaning(names)):
+            return self.meaning(names)
+
+    def meaning(self, names: Sequence[str]) -> Meaning:
+        """Do as `pick` does, but leave a question as `Unclear`."""
+        contents = self.contents
+        parts = list(
+            contents.columns() if isinstance(contents, Table) else () if isinstance(contents, Array) else contents
+        )
+        selectors = Selectors(self.part, parts)
+        if isinstance(contents, Mapping) and _names_columns(selectors):
+            contents = _as_table(contents) or contents
         if isinstance(contents, Table):
-            found = tables.meaning(contents, choose, bool(spread))
-        elif isinstance(contents, Array) and part and contents.white and len(contents.values.shape) == 3:
-            pages = [str(page + 1) for page in range(len(contents.values))]
-            found = replace(contents, values=contents.values[choose(pages)])
-        elif isinstance(contents, Array):
-            if part is not None and not (part in ("grey", "gray") and contents.white):
-                raise InputError(f"it holds one array, with no parts to choose from. Leave out {shown(':' + part)}.")
-            found = contents
-        else:
-            found = list(contents.values())[choose(list(contents)) or 0]
-        return replace(as_positions(found), width=_width(spread[1])) if spread else found
+            return tables.meaning(contents, selectors, names)
+        if isinstance(contents, Array):
+            return _array_meaning(contents, selectors, names)
+        name = selectors.part(parts) or (find(names[0], parts) if names else None)
+        if name is None and len(parts) > 1 and not (DEFAULT in contents and contents[DEFAULT].white):
+            if any(word.lower() not in WORDS and number(word) is None for word in selectors.words):
+                selectors.finish()
+            raise several(parts)
+        name = name or parts[-1]
+        about = ", ".join(filter(None, [name, contents[name].about]))
+        return _array_meaning(replace(contents[name], about=about), selectors, names)
+
+    def names_a_part(self) -> bool:
+        """Return whether a selector picks one of several arrays."""
+        parts = list(self.contents) if isinstance(self.contents, Mapping) else []
+        return any(find(word, parts) for word in Selectors(self.part, parts).words)
+
+    @contextmanager
+    def offering(self, *trials: Callable[["Source"], object]) -> Iterator[None]:
+        """Add to a question the selectors that answer it: those that pass the first of the `trials` that any does."""
+        try:
+            yield
+        except Unclear as question:
+            if self.path is None:
+                raise InputError(
+                    f"{question} Keep only the rows and the columns that you want, and call the coordinates x, y and z."
+                ) from None
+            for trial in trials:
+                if offers := dict(islice(self._answers(question, trial, _MOST_QUESTIONS), _MOST_OFFERS)):
+                    ways = [f"{f'{Path(self.path).name}:{part}'!r} {why}".strip() for part, why in offers.items()]
+                    verb = "Write" if any(offers.values()) else "Pick one, as in"
+                    raise InputError(f"{question} {verb} {', or '.join(ways)}.") from None
+            raise InputError(str(question)) from None
+
+    def _answers(self, question: Unclear, trial: Callable[["Source"], object], depth: int) -> Iterator[tuple[str, str]]:
+        """Yield whole sets of selectors that pass the trial, each with its purpose."""
+        for option, purpose in question.options.items() if depth else ():
+            source = Source(self.contents, self.path, ",".join(filter(None, [self.part, option])))
+            try:
+                trial(source)
+            except Unclear as further:
+                for part, why in source._answers(further, trial, depth - 1):
+                    yield part, " and ".join(filter(None, [purpose, why]))
+            except InputError:
+                continue
+            else:
+                yield str(source.part), purpose
 
     def digest(self) -> str:
         """Return a short text that changes if the numbers or their meaning do."""
         contents, picked = self.contents, self.part or ""
+        if isinstance(contents, Array) and contents.leading and re.fullmatch(r"[\d.]+", picked):
+            with suppress(InputError):  # Only that part counts, as for one with a name.
+                contents, picked = cast(Array, self.meaning(())), ""
         parts: Mapping[str, Array | Table] = contents if isinstance(contents, Mapping) else {"": contents}
         if picked in parts:
             parts, picked = {picked: parts[picked]}, ""
         digest = hashlib.sha256()
-        for name, part in parts.items():
+        for name, stored in parts.items():
+            part = stored
+            with suppress(InputError):
+                part = arranged(stored) if isinstance(stored, Array) else stored
             labels = [picked + name * (len(parts) > 1)]  # A plain array has none.
+            if re.search(r"(?<!width)=", picked):  # What the rows or frames were picked by.
+                keys = part.aside if isinstance(part, Table) else part.beside
+                labels += [repr(values.tolist()) for values in keys.values() if values.ndim == 1]
             if isinstance(part, Table):
                 labels += part.names
             else:
@@ -138,7 +219,8 @@ def open_source(value: Any, what: str) -> Source:
             return Source(Array(real(value) if isinstance(getattr(value, "dtype", None), np.dtype) else value))
     name = os.fsdecode(value)
     match = _NAME.fullmatch(name.strip())
-    path, ending, part = match.groups() if match and not Path(name).is_file() else (name, Path(name).suffix[1:], None)
+    whole = not match or os.path.isfile(name)  # noqa: PTH113 (is_file raises if the selectors make the name too long)
+    path, ending, part = match.groups() if match and not whole else (name, Path(name).suffix[1:], None)
     with reading(what, repr(name)):
         return Source(_read(Path(path), ending.lower()), path, part and part.strip())
 
@@ -173,47 +255,60 @@ def _read(path: Path, ending: str) -> Contents:
     return contents
 
 
-def _choose(names: Sequence[str], part: str | None, own: str | None, needed: bool, path: str | None) -> int | None:
-    def find(wanted: str) -> int | None:
-        for plain in (
-            str,
-            spelling,
-            lambda name: spelling(re.sub(r"[(\[].*", "", name)).lower().replace("gray", "grey"),
-        ):
-            found = [i for i, name in enumerate(names) if plain(name) == plain(wanted)]
-            if len(found) == 1:
-                return found[0]
-        return None
+def _names_columns(selectors: Selectors) -> bool:
+    return any(key.lower() in tuple("xyzr") and number(value) is None for key, value in selectors.pairs.items())
 
-    if part is not None:
-        if (found := find(part)) is None:
-            raise InputError(f"it has no part {shown(part)}. {suggestion(part, names[:20])}")
-        return found
-    found = 0 if len(names) == 1 else None if own is None else find(own)
-    if found is None and needed:
-        listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-        kind = "colour channels" if "grey" in names else "parts"
-        cure = f"Pick one, as in {f'{Path(path).name}:{names[0]}'!r}." if path else "Keep only one of them."
-        raise InputError(f"it has several {kind}: {listed}. {cure}")
-    return found
+
+def _as_table(contents: Contents) -> Table | None:
+    """Return vectors of one length as columns, and the columns of a matrix under a spreadsheet's letters."""
+    if isinstance(contents, Table):
+        return contents
+    if isinstance(contents, Mapping):
+        shapes = {part.values.shape for part in contents.values()}
+        if len(shapes) == len(min(shapes)) == 1:
+            return Table(np.column_stack([part.values for part in contents.values()]).astype(float), tuple(contents))
+    elif _is_matrix(contents) and contents.values.shape[1] <= len(string.ascii_uppercase):
+        check_size(math.prod(contents.values.shape))
+        return Table(np.asarray(contents.values, dtype=float), ("",) * contents.values.shape[1])
+    return None
+
+
+def _is_matrix(array: Array) -> bool:
+    return len(array.values.shape) == 2 and not array.axes and array.white is None
+
+
+def _array_meaning(array: Array, selectors: Selectors, names: Sequence[str]) -> Meaning:
+    if not isinstance(array.values, np.ndarray) or array.labelled:  # Only a file has selectors.
+        return array
+    if _is_matrix(array):
+        header, index = selectors.flag("header"), selectors.flag("index")
+        if header or index:
+            left = " and ".join(["row"] * header + ["column"] * index)
+            array = Array(array.values[int(header) :, int(index) :], about=f"without its first {left}")
+        if _names_columns(selectors) and (table := _as_table(array)):
+            selectors.names = list(table.columns())
+            return tables.meaning(table, selectors, names)
+    if array.white and "grey" not in selectors.names:
+        selectors.part(["grey"])  # A grey picture is its own brightness.
+    found: Meaning = sliced(array, selectors)
+    if selectors.flag("positions") | ((width := selectors.width()) is not None):
+        found = replace(as_positions(found), width=width)
+    elif isinstance(found, Array) and _is_matrix(found) and selectors.flag("matrix"):
+        found = replace(found, settled=True)
+    # A picture has been turned over already.
+    mirrored = selectors.mirrored(array.white is not None) != (array.white is not None)
+    if "t" in selectors.pairs and array.white is None and array.values.ndim > 1 and not array.beside:
+        raise InputError("it lists no times. Pick a frame by its number, as in :frame=1, or save a vector t with it.")
+    selectors.finish()
+    return replace(found, mirrored=mirrored)
 
 
 def as_positions(found: Meaning) -> Positions:
     """Return the rows of a table with no header as points."""
     if isinstance(found, Positions):
         return found
-    if isinstance(found, Array) and not found.axes and len(found.values.shape) <= 2:
+    if isinstance(found, Array) and not found.axes and found.white is None and len(found.values.shape) <= 2:
         columns = np.asarray(found.values, dtype=float).reshape(found.values.shape[0], -1).T
         if len(columns) <= 3:
-            return Positions(dict(zip("xyz", columns, strict=False)))
-    raise InputError("positions need a column for each axis. Name those columns x, y and z in a header.")
-
-
-def _width(text: str | None) -> float | None:
-    try:
-        width = None if text is None else float(text)
-    except ValueError:
-        width = math.nan
-    if width is not None and not 0 <= width < math.inf:
-        raise InputError(f"the width {shown(text)} must be a number that is at least 0, as in :width=0.05.")
-    return width
+            return Positions(dict(zip("xyz", columns, strict=False)), about=found.about, mirrored=found.mirrored)
+    raise InputError("positions need a column for each axis. Name those columns in a header, or as in :x=A,y=B.")

@@ -1,110 +1,201 @@
-"""What a table means, as its header tells: values on cells or at points, a function of r, or positions."""
+"""What a table means: values on cells or at points, a function of r, or positions. Every column needs a role."""
 
 import math
 import re
 import string
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from parsat.data.contents import Array, Contents, Meaning, Positions, Radial, Table, axis_named, in_order, is_counting
-from parsat.data.text import read_text
+from parsat.data.columns import LAYER, MEASURE, Columns, numeric, select, siblings
+from parsat.data.contents import Array, Candidates, Meaning, Positions, Radial, Table, in_order, is_monotone
+from parsat.data.selectors import Selectors, Unclear, distinct, find, listed, several, written
 from parsat.errors import InputError
 
-_ROW_NUMBERS = re.compile(r"(?i)|#|id|index|no\.?|nr\.?|row|cell|(cell|object)[ _]?(id|number)|unnamed: 0")
-_ABSCISSA = re.compile(r"(?i)(distance|position|pos)(?![a-z]).*")
-_CORNER = re.compile(r"(?i)y?|y\W+x|x\W+y")
-_SURELY_COUNTING = 8  # A first row of 0, 1, 2, ... or A, B, C, ... that is this long only numbers the columns.
+_COUNTERS = ("", "v", "x", "c", "var", "col", "column")  # What programs put before the number of a matrix's column.
+_EMPTIEST = 100  # Places of a lattice for each row, beyond which the rows are not the cells inside a mask.
+_CELLS = "for the positions of cells"
 
 
-def read_table(content: bytes) -> Contents:
-    values, headers, first_row, decimals = read_text(content)
-    if not first_row[0] and len(values) > 1 and _steady(values[0, 1:]) and _steady(values[1:, 0]):
-        headers, values = [first_row], values[1:]
-    elif first_row == list(map(str, range(max(len(first_row), _SURELY_COUNTING)))) and (values % 1 > 0).any():
-        values = values[1:]
-    # A title has one cell. A line of units may follow the names.
-    headers = [header for header in headers if all(header[1:])]
-    if not headers or headers[-1][:_SURELY_COUNTING] == list(string.ascii_uppercase[:_SURELY_COUNTING]):
-        return Array(values, decimals=decimals)
-    names = max(reversed(headers), key=lambda header: any(map(axis_named, header)))
-    return table_of(values, names)
+def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning:
+    """Return what a table stands for. The first of `names` is what is wanted, and the others may have columns too."""
+    width = selectors.width()
+    asked = as_positions = selectors.flag("positions") or width is not None
+    as_matrix = not as_positions and selectors.flag("matrix")
+    columns = select(table, selectors)
+    selectors.finish()
+    if as_positions and columns.chosen:
+        raise InputError(f"positions have no values, so the selector {columns.chosen!r} has no effect. Leave it out.")
+    value = columns.chosen or (find(names[0], list(columns.others)) if names and not as_positions else None)
+    # What may hold values: neither labels, nor the numbers of rows or frames, nor a measure that was not taken.
+    free = [
+        name
+        for name, values in columns.others.items()
+        if name not in table.aside
+        and (name == "T" or not LAYER.fullmatch(name))
+        and not (MEASURE.search(name) and np.isnan(values).all())
+    ]
+    space = {role: values for role, values in columns.coordinates.items() if role != "t"}
+    as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and (columns.from_tool or not free)
+    _refuse_pooling(columns, [] if as_positions else [value, "T"])
+
+    used = [] if as_positions else [value] if value else free
+    if as_positions:
+        found = _positions(table, columns, free, width, asked)
+    elif as_matrix or not space:
+        found = _on_cells(columns, used, free, names, as_matrix)
+    else:
+        found = _at_points(columns, space, used, named=value is not None)
+    roles = [f"{role} = {name}" for role, name in columns.headings.items() if role != name and not as_matrix]
+    left = [name for name in columns.others if name not in used and name not in table.aside]
+    about = [*(f"column {name}" for name in used if len(used) == 1), *roles, *columns.picks]
+    about += [f"without {listed(left, 6)}"] * bool(left)
+    return replace(found, about=", ".join(about), mirrored=columns.mirrored)
 
 
-def table_of(values: np.ndarray, names: Sequence[str]) -> Contents:
-    """Return columns with these headings. Numbers as headings, after a corner such as "y/x", are values of x."""
-    if len(names) > 2 and _CORNER.fullmatch(names[0]):
-        try:
-            x = np.array([float(name.replace(",", ".")) for name in names[1:]])
-        except ValueError:
-            pass
-        else:
-            axes = {"y": values[:, 0], "x": x}
-            if names[0] or not all(map(is_counting, axes.values())):
-                return in_order(values[:, 1:], axes.items())
-    kept = [i for i, name in enumerate(names) if not (_ROW_NUMBERS.fullmatch(name) and _numbering(values[:, i]))]
-    kept = kept or list(range(len(names)))
-    return Table(values[:, kept], tuple(names[i] for i in kept))
+def _refuse_pooling(columns: Columns, values: Sequence[str | None]) -> None:
+    layers = {name: column for name, column in columns.others.items() if LAYER.fullmatch(name) and name not in values}
+    if "t" in columns.coordinates:
+        layers[columns.headings["t"]] = columns.coordinates["t"]
+    for name, column in layers.items():
+        if len(kinds := distinct(column)) > 1:
+            problem = f"{_heading(columns)} Its rows belong to several values of {name}: {listed(kinds)}."
+            key = "t" if name == columns.headings.get("t") else written(name)
+            raise Unclear(problem, {f"{key}={written(kinds[0])}": ""})
 
 
-def _numbering(values: np.ndarray) -> bool:
-    return bool((values == np.round(values)).all()) and len(np.unique(values)) == len(values)
+def _heading(columns: Columns) -> str:
+    return f"it has the columns {listed([*columns.headings.values(), *columns.others])}."
 
 
-def _steady(values: np.ndarray) -> bool:
-    """Return whether these are evenly spaced, as the labels of rows or columns are."""
+def _positions(table: Table, columns: Columns, free: list[str], width: float | None, asked: bool) -> Meaning:
+    coordinates = {axis: columns.coordinates[axis] for axis in "xyz" if axis in columns.coordinates}
+    if not coordinates:
+        own = dict(zip("xyz", free, strict=False)) if _is_serial(free) else siblings(free)
+        if not own or len(own) < len(free):
+            raise Unclear(f"{_heading(columns)} None is known as a coordinate.", _naming(free))
+        coordinates = {axis: columns.others[name] for axis, name in own.items()}
+    found = Positions(coordinates, width)
+    if asked:
+        return found
+    if unknown := [name for name in free if not MEASURE.search(name)]:
+        raise Unclear(f"{_heading(columns)} The role of {listed(unknown)} is unknown.", {"positions": _CELLS})
+    last = columns.headings[max(coordinates)]
+    options = {"positions": _CELLS, written(last): f"if {last} holds values"}
+    question = Unclear(f"{_heading(columns)} They may be positions or values.", options)
+    if table.from_r and list(columns.headings.values()) == ["x"]:  # R calls any vector x.
+        raise question
+    if list(coordinates) == ["x", "y"] and not columns.from_tool and coordinates["y"].any():
+        return Candidates((found, *_profile(*coordinates.values())), question)
+    return found
+
+
+def _profile(x: np.ndarray, values: np.ndarray) -> list[Array]:
+    return [in_order(values, [("x", x)])] if is_monotone(x) else []
+
+
+def _on_cells(columns: Columns, used: list[str], free: list[str], names: Sequence[str], asked: bool) -> Meaning:
+    """Without coordinates, a table is one column of values or a matrix. But its coordinates may have other names."""
+    if not used:
+        raise InputError(f"{_heading(columns)} None of them holds values. Add one that does.")
+    values = np.column_stack([numeric(columns.others[name], name) for name in used])
+    found = Array(values[:, 0] if len(used) == 1 else values, settled=asked)
+    expected = [find(name, free) for name in names]
+    unknown = [name for name in free if name not in expected and (len(used) > 1 or name not in used)]
+    if len(used) == 1:  # The column may be one of a set, such as the days of an experiment.
+        unknown = [name for name in unknown if _stem(name) != _stem(used[0]) and not MEASURE.search(name)]
+        unknown = [name for name in unknown if not columns.chosen or _may_be_places(columns.others[name])]
+    if asked or not unknown or (len(used) > 1 and _is_serial(used)):
+        return found
+    if len(own := siblings(free)) == len(free):
+        return Positions({axis: columns.others[name] for axis, name in own.items()})
+    options = _naming(unknown) | {"matrix": "for values on cells, in the order of the rows"}
+    if len(used) > 1:
+        options[f"{written(used[-1])},matrix"] = f"for the values of {used[-1]} alone"
+    question = Unclear(f"{_heading(columns)} The role of {listed(unknown)} is unknown.", options)
+    if len(used) == 1:
+        return Candidates((found,), question, places=[columns.others[name] for name in unknown])
+    return Candidates((found, *(_profile(*values.T) if len(used) == 2 else ())), question)
+
+
+def _may_be_places(values: np.ndarray) -> bool:
     steps = np.diff(values)
-    return is_counting(values) or (len(steps) > 1 and bool((np.abs(steps - steps[0]) < 0.1 * abs(steps[0])).all()))
+    return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
 
 
-def meaning(table: Table, choose: Callable[[Sequence[str], bool], int | None], as_positions: bool) -> Meaning:
-    """Return what a table stands for. `choose(names, needed)` picks the column of values."""
-    axes = _axes(table.names)
-    others = [column for column in range(len(table.names)) if column not in axes.values()]
-    coordinates = {name: table.values[:, column] for name, column in axes.items()}
-    if set(axes) - {"r"} and (as_positions or not others):
-        return Positions({name: coordinates[name] for name in "xyz" if name in axes})
-    if not others:
-        raise InputError("it has r, but no values. Add a column of them.")
-    lattice = {name: np.unique(coordinates[name], return_inverse=True) for name in "zyx" if name in axes}
-    shape = [len(points) for points, _ in lattice.values()]
-    cells = [index for _, index in lattice.values()]
-    if len(lattice) > 1 and (
-        math.prod(shape) != len(table.values) or len(np.unique(np.ravel_multi_index(cells, shape))) != len(table.values)
-    ):
-        raise InputError(
-            f"its {len(table.values)} points do not form a full lattice, so it is no table of values. If they are "
-            "the positions of cells, add :positions to the file's name, or keep only the columns x, y and z."
+def _stem(name: str) -> str:
+    return re.sub(r"[-\d.,_ ]+", "", name).lower()
+
+
+def _is_serial(names: Sequence[str]) -> bool:
+    """Return whether the names only count the columns. Two or three, such as pos_0 and pos_1, may be coordinates."""
+    stems = set(map(_stem, names))
+    lettered = "".join(names).lower() == string.ascii_lowercase[: len(names)]
+    return (len(stems) == 1 and stems <= set(_COUNTERS)) or (len(names) > 3 and (len(stems) == 1 or lettered))
+
+
+def _naming(names: Sequence[str]) -> dict[str, str]:
+    """Return the likeliest selectors that would make coordinates of some of these columns."""
+    likely = sorted(names, key=lambda name: bool(MEASURE.search(name)))
+    if own := siblings(names):
+        return naming([list(own.values())])
+    return naming([likely[:count] for count in (1, 2, 3) if count <= len(likely)])
+
+
+def naming(choices: Sequence[Sequence[str]]) -> dict[str, str]:
+    """Return the selectors that make x, y and z of each of these lists of columns."""
+    return {
+        ",".join(f"{axis}={written(name)}" for axis, name in zip("xyz", names, strict=False)): (
+            f"if {' and '.join(names)} give{'s' * (len(names) == 1)} the place"
         )
-    chosen = choose([table.names[column] for column in others], bool(axes))
-    if chosen is None:
-        return Array(table.values)
-    values = table.values[:, others[chosen]]
-    if not axes:
-        return Array(values)
-    if not lattice:
-        return radial(coordinates["r"], values)
-    if len(lattice) == 1:
-        return in_order(values, [(name, coordinates[name]) for name in lattice])
-    full = np.empty(shape)
-    full[tuple(cells)] = values
-    return in_order(full, [(name, points) for name, (points, _) in lattice.items()])
+        for names in choices
+    }
 
 
-def _axes(names: Sequence[str]) -> dict[str, int]:
-    """Return the column of each coordinate."""
-    axes: dict[str, int] = {}
-    for column, label in enumerate(names):
-        name = axis_named(label)
-        if name in axes:
-            raise InputError(f"the columns {names[axes[name]]!r} and {label!r} both give {name}. Keep one of them.")
-        if name:
-            axes[name] = column
-    if len(axes) > 1:
-        axes.pop("r", None)
-    if not axes and len(names) > 1 and _ABSCISSA.fullmatch(names[0]):
-        axes["x"] = 0
-    return axes
+def _at_points(columns: Columns, space: dict[str, np.ndarray], used: list[str], named: bool) -> Meaning:
+    """Return values on a lattice. It may have gaps if the column is `named`, as where a run with a mask is exported."""
+    if not used:
+        raise InputError("it has r, but no values. Add a column of them.")
+    for role, values in space.items():
+        if not np.isfinite(values).all():
+            raise InputError(f"a value of {role} is missing. Fill it in, or remove its row.")
+    lattice = {role: np.unique(space[role], return_inverse=True) for role in "rzyx" if role in space}
+    shape, cells = [len(points) for points, _ in lattice.values()], tuple(index for _, index in lattice.values())
+    rows, size = len(cells[0]), math.prod(shape)
+    options = {"positions": _CELLS} if "r" not in space and not columns.chosen else {}
+    if size > (_EMPTIEST if named else 1) * rows:
+        raise Unclear(_no_lattice(columns, rows), options)
+    places, counts = np.unique(np.ravel_multi_index(cells, shape), return_counts=True)
+    if len(places) < rows:
+        index = np.unravel_index(places[counts.argmax()], shape)
+        point = ", ".join(f"{role} = {lattice[role][0][i]:g}" for role, i in zip(lattice, index, strict=True))
+        problem = f"{_heading(columns)} It has {point} more than once, but a place can have only one value."
+        raise Unclear(problem, _groups(columns, used, counts.max()) | options)
+    if len(used) > 1:
+        raise several(used)
+    full = np.full(shape, np.nan)
+    full[cells] = numeric(columns.others[used[0]], used[0])
+    if "r" in space:
+        return radial(lattice["r"][0], full)
+    found = Array(full, {role: points for role, (points, _) in lattice.items()}, partial="t" in columns.coordinates)
+    if size > rows:
+        return Candidates((replace(found, partial=True),), Unclear(_no_lattice(columns, rows), options))
+    return found
+
+
+def _no_lattice(columns: Columns, rows: int) -> str:
+    return (
+        f"{_heading(columns)} Its {rows:,} points do not form a full lattice, so it is no table of values. "
+        "Interpolate them to one, or give a mask that leaves the gaps out. If they are cells, add :positions."
+    )
+
+
+def _groups(columns: Columns, used: list[str], repeats: int) -> dict[str, str]:
+    """Return a selector for each column that may tell repeated places apart."""
+    kinds = {name: distinct(values) for name, values in columns.others.items() if [name] != used}
+    fewest = sorted((name for name in kinds if len(kinds[name]) > 1), key=lambda name: abs(len(kinds[name]) - repeats))
+    return {f"{written(name)}={written(kinds[name][0])}": f"for one {name}" for name in fewest[:1]}
 
 
 def radial(r: np.ndarray, values: np.ndarray) -> Radial:
@@ -119,6 +210,10 @@ def radial(r: np.ndarray, values: np.ndarray) -> Radial:
 
 def as_radial(given: Meaning) -> Radial:
     """Return a table of two columns as a function of r, whatever its header."""
+    if given.mirrored:
+        raise InputError("a kernel has no y, so flip has no effect. Leave it out.")
+    if isinstance(given, Candidates):
+        given = given.readings[-1]
     if isinstance(given, Radial):
         return given
     if isinstance(given, Array) and given.white is None:
@@ -127,4 +222,4 @@ def as_radial(given: Meaning) -> Radial:
             return radial(points[0], np.asarray(given.values, dtype=float))
         if not points and given.values.shape[1:] == (2,):
             return radial(*np.asarray(given.values, dtype=float).T)
-    raise InputError("a kernel needs a table with two columns: r, and the value at that distance.")
+    raise InputError("a kernel needs a table with two columns: r, and the value at that distance. Pick r as in :r=d.")

@@ -14,14 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parsat.data.contents import axis_named
 from parsat.errors import InputError
 from parsat.formula.names import shown
 
 _SEPARATORS = "\t;|, "  # In order of preference, where two explain a file equally well.
 _SAMPLE = 20_000  # Characters from the end of the file, where no title is, on which they are tried.
+_LOOKED_AT = 20  # Lines at either end of a table that show how it is written.
 _MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?", "."}
 _GAP = re.compile(r"(?i)na|n/a|null|#\w+[/!?]\S*")
 _SUMMARY = re.compile(r"(?i)(total|sum|mean|average):?")
+_STATISTIC = re.compile(rf"{_SUMMARY.pattern}|median|sd|std|stdev|sem|min|max")
+_FIJIS_SUMMARY = ("Mean", "SD", "Min", "Max")
+_NEW_BLOCK = re.compile(r"(?i)\W*(t ?=|(time|frame|slice|step|z)\W*\d|name:)")  # In a comment between rows.
+_NAME = re.compile(r"[^\s,;]+(?:\s*[(\[].*?[)\]]|\s*@\s*\S+(?:,\s*\S+=\S+)*)*")  # With units, and COMSOL's time.
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "．": ".", "d": "e", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
@@ -31,34 +37,67 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}
 
 
 class Text(NamedTuple):
-    """The columns that hold numbers, and the lines above them that have a cell for each."""
+    """A table, split up.
+
+    Attributes:
+        values: The columns that hold numbers.
+        labels: The columns that hold text.
+        headers: The lines above them that have a cell for each: for those of `values`, then for those of `labels`.
+        first_row: That of `values`, as it is written.
+        decimals: The other reading of lines such as "0,5".
+        quoted: Whether the line above the numbers is in quotes.
+        pointed: Whether the numbers in the rows just below the first are all written with decimals.
+    """
 
     values: np.ndarray
+    labels: list[np.ndarray]
     headers: list[list[str]]
     first_row: list[str]
     decimals: np.ndarray | None
+    quoted: bool
+    pointed: bool
 
 
 def read_text(content: bytes) -> Text:
-    lines = _decode(content).splitlines()
+    lines = _without_summary(_decode(content).splitlines())
     stated = re.fullmatch(r'"?sep=(.)"?\W*', lines[0]) if lines else None  # Excel's own hint.
     separator = stated[1] if stated else _separator(lines)
+    if (
+        separator == " "
+        and lines[1:]
+        and lines[0].startswith(" ")
+        and len(lines[0].split()) == len(lines[1].split()) - 1
+    ):
+        lines[0] = '""' + lines[0]  # pandas leaves the corner empty.
     rows = _Rows(lines, separator)
     numeric = rows.numeric_columns()
     start = rows.first_of_numbers(numeric)
     mark = rows.decimal_mark(start, numeric)
-    values = rows.numbers(start, numeric, mark)
+    values, labels = rows.numbers(start, numeric, mark)
     tops = [rows.pick(cells, numeric) for cells in (rows.cells(start), *rows.headers(start, []))]
     titled = [
         any(top[column] for top in tops if top is tops[0] or sum(map(bool, top)) > 1) for column in range(len(numeric))
     ]
     filled = ~np.isnan(values).all(axis=0) | titled
     kept = [column for column, keep in zip(numeric, filled, strict=True) if keep]
-    headers = [rows.pick(cells, kept) for cells in rows.headers(start, kept)]
+    headers = [rows.pick(cells, [*kept, *labels]) for cells in rows.headers(start, kept)]
     decimals = None
     if separator == "," and all(len(header) < 2 or not header[1] for header in headers):
         decimals = _one_column(lines[start:])
-    return Text(values[:, filled], headers, rows.pick(rows.cells(start), kept), decimals)
+    below = [cell for _, cells in islice(rows.body(start + 1), _LOOKED_AT) for cell in rows.pick(cells, kept)]
+    pointed = all(re.search(r"(?i)[.,e]|nan|^$", cell) for cell in below)
+    quoted = start > 0 and lines[start - 1].startswith('"')
+    texts = [np.array(column, dtype=object) for column in labels.values()]
+    return Text(values[:, filled], texts, headers, rows.pick(rows.cells(start), kept), decimals, quoted, pointed)
+
+
+def _without_summary(lines: list[str]) -> list[str]:
+    """Blank the four rows that Fiji's Summarize adds at the end."""
+    last = [line for line in range(max(0, len(lines) - _LOOKED_AT), len(lines)) if re.search(r"\d", lines[line])]
+    for block in zip(last, last[1:], last[2:], last[3:], strict=False):
+        if all(re.match(rf"[\W\d]*{word}\b", lines[line]) for word, line in zip(_FIJIS_SUMMARY, block, strict=True)):
+            return ["" if line in block else text for line, text in enumerate(lines)]
+    return lines
 
 
 def _decode(content: bytes) -> str:
@@ -198,13 +237,22 @@ class _Rows:
     def headers(self, start: int, columns: list[int]) -> Iterator[list[str]]:
         width = len(self.cells(start))
         for line in self.lines[:start]:
-            cells = _split(_COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line, self.separator)
-            if len(cells) != width and _COMMENT.match(line):  # numpy.savetxt takes any text as its header.
-                cells = re.split(r"[\s,;]+", line.strip("#%/ \t"))
-            if len(cells) == width - 1 and all(cells) and width > 2 and '"' in line:  # R gives row names no heading.
+            text = _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line
+            cells = _split(text, self.separator)
+            # Spaces may also lie within names, and numpy.savetxt takes any text as its header.
+            if '"' not in line and (self.separator == " " or (len(cells) != width and _COMMENT.match(line))):
+                text = text.strip("#%/ \t")
+                cells = spaced if len(spaced := re.split(r"\s{2,}", text)) == width else _NAME.findall(text)
+            is_names = '"' in line or any(map(axis_named, cells))
+            if len(cells) == width - 1 and all(cells) and is_names and self._has_row_names(start):  # As R writes them.
                 cells.insert(0, "")
             if len(cells) > max(columns, default=0) and not any(cells[width:]) and any(cells):
                 yield cells
+
+    def _has_row_names(self, start: int) -> bool:
+        rows = [cells for _, cells in islice(self.body(start), 2)]
+        named = self.lines[start].lstrip().startswith('"') or _is_text(rows[0][0])
+        return bool(rows[0][-1]) and (named or [cells[0] for cells in rows] == ["1", "2"])
 
     def decimal_mark(self, start: int, numeric: list[int]) -> str:
         """Return the mark that the first telling cell has. 1,234 tells nothing, since it may be over a thousand."""
@@ -227,11 +275,17 @@ class _Rows:
             )
         return "," if unclear else "."
 
-    def numbers(self, start: int, numeric: list[int], mark: str) -> np.ndarray:
+    def numbers(self, start: int, numeric: list[int], mark: str) -> tuple[np.ndarray, dict[int, list[str]]]:
+        """Return the columns of numbers, and each column of text by its place."""
         values, footer = array("d"), None
         width = max(len(self.cells(start)), numeric[-1] + 1)
         least = 1 + max(column for column, cell in enumerate(self.cells(start)) if cell and column in numeric)
+        labels: dict[int, list[str]] = {column: [] for column in range(width) if column not in numeric}
+        last = start
         for line, cells in self.body(start):
+            if line > last + 1 and (block := next(filter(_NEW_BLOCK.match, self.lines[last + 1 : line]), None)):
+                raise InputError(f"another table starts at {shown(block)}, before line {line + 1}. Save each alone.")
+            last = line
             own = cells if len(cells) == len(numeric) == width else self.pick(cells, numeric)
             row = _row(own, mark)
             if _SUMMARY.fullmatch(cells[0]):
@@ -247,12 +301,19 @@ class _Rows:
                 )
             ragged = len(cells) < least or any(map(_is_number, cells[numeric[-1] + 1 :]))
             if ragged or (self.separator == " " and len(cells) < width):
+                other = f"line {start + 1}" if len(self.cells(start)) == width else "the table"
                 raise InputError(
-                    f"line {line + 1} has {len(cells)} values, but line {start + 1} has {len(self.cells(start))}. "
+                    f"line {line + 1} has {len(cells)} values, but {other} has {width}. "
                     "Give every row the same number, with NaN for a gap."
                 )
             values.extend(row)  # type: ignore[arg-type]
-        return np.array(values).reshape(-1, len(numeric))
+            for column, texts in labels.items():
+                texts.append(cells[column] if column < len(cells) else "")
+        for texts in labels.values():
+            for text in texts[-_LOOKED_AT:]:
+                if _STATISTIC.fullmatch(text) and texts.count(text) == 1 < len(texts):
+                    raise InputError(f"the row {shown(text)} sums up the others. Remove it.")
+        return np.array(values).reshape(-1, len(numeric)), labels
 
 
 def _is_text(cell: str) -> bool:

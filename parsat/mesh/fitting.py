@@ -2,23 +2,31 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
-from parsat.data.contents import Array, Positions, Radial, in_order, is_counting
-from parsat.data.source import as_positions, reading
+from parsat.data.contents import Array, Meaning, Positions, Radial, in_order, is_counting
+from parsat.data.pictures import INVERTED
+from parsat.data.selectors import Unclear, written
+from parsat.data.source import Source, reading
 from parsat.errors import InputError
+from parsat.mesh.deciding import SAME_PLACE, decided
 from parsat.mesh.grid import Axis, Grid
-from parsat.mesh.positions import Scatter
+from parsat.mesh.positions import Scatter, check_inside
 from parsat.mesh.transfer import Box, Pixels, Points, Raster
 from parsat.model.entries import Cells
 
-_SAME_PLACE = 0.02  # Of a cell. Coordinates this near to the centres are those centres, written with few digits.
 _FINE = 20  # Points in a table, one step of which is then too little of the axis to matter.
 _STRETCH = 1.1  # A picture whose pixels are further than this from square is worth a word.
 _DIM = 1 / 15  # A picture that is darker everywhere is likely a 12-bit one, stored in 16.
 _MOST_GREY = 1 / 3  # Of the bright pixels of a mask. Smoothed edges give fewer, and a photograph more.
+_DOWNWARDS = "Their y counts downwards from the top of the box, as in a picture."
+_UPWARDS = (
+    "Their y counts upwards, while a picture's rows count downwards from the top of the box: "
+    "if they were measured in one, add the selector flip."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +53,15 @@ def fit(cells: Cells, grid: Grid, what: str) -> Fitted:
         if cells.bounds is not None:
             cells.fitted[axes] = _frame(cells, grid, what)
         else:
-            with reading(what, cells.source):
-                cells.fitted[axes] = _fitted(cells, axes, notes)
+            source = cells.source or Source(cells.data)
+
+            def on_grid(other: Source) -> None:
+                _fitted(decided(other.meaning(cells.names), cells.layer, grid, []), cells, axes, [])
+
+            with reading(what, source), source.offering(on_grid, lambda other: other.meaning(cells.names)):
+                data = decided(cells.data, cells.layer, grid, notes)
+                cells.fitted[axes] = _fitted(data, cells, axes, notes)
+            source.accounts[what] = account(data, cells.fitted[axes]), cells.fitted[axes]
         notify(cells, grid, what, notes)
     return cells.fitted[axes]
 
@@ -59,6 +74,31 @@ def notify(cells: Cells, grid: Grid, what: str, notes: Sequence[str]) -> None:
     if text not in cells.source.told and grid.comm.rank == 0:
         print(f"parsat: note: {what} comes from {cells.source}. {text}", file=sys.stderr, flush=True)
     cells.source.told.add(text)
+
+
+def account(data: Meaning, fitted: Fitted | None = None) -> str:
+    """Return how data were understood, in a line."""
+    way = f"y counts {'downwards' if data.mirrored else 'upwards'}"
+    if isinstance(fitted, Scatter):
+        parts = [f"{fitted.points.shape[1]:,} positions of width {fitted.width:g}", way * (len(fitted.axes) > 1)]
+    elif isinstance(data, Array) and isinstance(fitted, Raster):
+        counts = [count for count, i in zip(data.values.shape, fitted.index, strict=True) if i is None]
+        size, flat = " x ".join(map(str, counts[::-1])), len(fitted.rules) < 2
+        if data.white:
+            scale = f"divided by {data.white:g}" if data.white != 1 else ""
+            top = f"top row at the {'lowest' if data.mirrored else 'highest'} y"
+            parts = [f"a picture of {size} pixels", scale, top * (not flat)]
+        elif any(points is not None for points in data.axes.values()):
+            parts = [f"{size} values at points in {', '.join(reversed(list(data.axes)))}", way * ("y" in data.axes)]
+        else:
+            parts = [
+                f"{size} values on cells",
+                f"row 0 at the {'highest' if data.mirrored else 'lowest'} y" * (not flat),
+            ]
+    else:
+        assert isinstance(data, Radial)
+        parts = [f"{len(data.r):,} values for r from {data.r[0]:g} to {data.r[-1]:g}"]
+    return ", ".join(filter(None, parts)) + f" ({data.about})" * bool(data.about)
 
 
 def cut_off(profile: Radial) -> list[str]:
@@ -81,16 +121,17 @@ def _frame(cells: Cells, grid: Grid, what: str) -> Raster:
     return Raster(cells.data, (None,) * grid.dimension, rules)
 
 
-def _fitted(cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
-    data = cells.data
-    if isinstance(data, Array) and not data.axes and data.white is None:
-        data = _without_header(data, cells.layer, axes, notes)
+def _fitted(data: Array | Positions | Radial, cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
+    if data.mirrored:
+        data = _mirror_image(data, axes)
     if isinstance(data, Radial):
         notes += cut_off(data)
         return Rings(data, axes)
     if isinstance(data, Positions):
         scatter = Scatter.of(data, axes)
         notes.append(f"Its {scatter.points.shape[1]:,} positions each have mass 1, over a width of {scatter.width:g}.")
+        if len(axes) > 1:
+            notes.append(_DOWNWARDS if data.mirrored else _UPWARDS)
         return scatter
     missing = [axis.name for axis in axes if axis.name not in data.axes]
     if data.labelled and len(missing) == 1 and len(data.values.shape) == len(data.axes) + 1 == len(axes):
@@ -111,32 +152,22 @@ def _fitted(cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
     return Raster(data.values, index, tuple(rules.get(axis.name) for axis in axes), _conversion(data, cells.role))
 
 
-def _without_header(
-    data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis], notes: list[str]
-) -> Array | Positions:
-    """Tell a list, of x and values or of positions, from values on cells. A list is long and has few columns."""
-    shape, wanted = tuple(data.values.shape), tuple(axis.cells for axis in axes)
-    if len(shape) != 2 or 1 in shape or shape == wanted or (layer and shape == (layer[1], *wanted)):
-        return data
-    rows, columns = shape
-    if len(axes) == 1 and columns == 2:
-        x, values = np.asarray(data.values, dtype=float).T
-        if (np.diff(x) > 0).all() or (np.diff(x) < 0).all():
-            return in_order(values, [("x", x)])
-        if data.decimals is not None:
-            notes.append("Its commas are taken as decimal marks.")
-            return Array(data.decimals)
-        raise InputError("it has two columns, but the first is not in order, as x would be. Name them in a header.")
-    if len(axes) == 3 and columns == 3:
-        return as_positions(data)
-    if len(axes) == 2 and columns <= 3 and rows > 2 * columns * max(1, wanted[0] / wanted[1]):
-        if columns == 2 and not (np.diff(np.asarray(data.values, dtype=float)[:, 0]) > 0).all():
-            return as_positions(data)
-        raise InputError(
-            f"its {rows} rows of {columns} numbers can be read in several ways. Name the columns in a header: "
-            "x,y for positions, or x,value or x,y,value for values at points."
-        )
-    return data
+def _mirror_image(data: Array | Positions | Radial, axes: Sequence[Axis]) -> Array | Positions:
+    """Return the data with y turned over within the box."""
+    ends = next((axis.low + axis.high for axis in axes if axis.name == "y"), None)
+    if isinstance(data, Positions) and "y" in data.coordinates:
+        if ends is None:
+            return data  # Such positions are refused, unless y is the same for all.
+        (axis,) = (axis for axis in axes if axis.name == "y")
+        check_inside(data.coordinates["y"], axis)
+        turned = np.clip(ends - data.coordinates["y"], axis.low, axis.high)  # Round-off must not pass a wall.
+        return replace(data, coordinates={**data.coordinates, "y": turned})
+    if isinstance(data, Array) and ends is not None and len(data.values.shape) > 1 and not data.axes:
+        return replace(data, values=data.values[..., ::-1, :])
+    if isinstance(data, Array) and ends is not None and "y" in data.axes:
+        y, values = data.axes["y"], np.flip(data.values, -1 - ("x" in data.axes))
+        return replace(data, values=values, axes={**data.axes, "y": None if y is None else ends - y[::-1]})
+    raise InputError("it does not vary along a y of the grid, so flip has no effect. Leave it out.")
 
 
 def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> tuple[int | None, ...]:
@@ -146,7 +177,9 @@ def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> 
     for place, name in enumerate(data.axes, start=len(shape) - len(data.axes)):
         if name not in names:
             if shape[place] > 1:
-                raise InputError(f"it varies along {name}, which the grid lacks. Pick one {name}, or add that axis.")
+                points = data.axes[name]
+                option = "slice=1" if points is None else f"{name}={written(points[0])}"
+                raise Unclear(f"it varies along {name}, which the grid lacks.", {option: ""})
             index[place] = 0
     needed = sum(name in names for name in data.axes) if data.axes else len(axes)
     if layer and index.count(None) == needed + 1 and shape[0] == layer[1] and data.white is None:
@@ -155,17 +188,22 @@ def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> 
         if count == 1 and index[place] is None and index.count(None) > needed:
             index[place] = 0
     counts = tuple(count for count, i in zip(shape, index, strict=True) if i is None)
-    transposed = counts == wanted[::-1] != wanted and not data.axes and data.white is None
+    plain = not data.axes and data.white is None
+    transposed = plain and counts != wanted and sorted(counts) == sorted(wanted) and not data.settled
     if len(counts) != needed or transposed or 0 in shape:
         stacked = f", or {(layer[1], *wanted)} with the species first" if layer and layer[1] > 1 else ""
-        cure = "Transpose it." if transposed else "The number of values along each axis may differ, but not the axes."
-        if data.white is None and len(shape) == needed + 1 == 2:
+        problem = f"it has the shape {shape}, but needs {wanted} in the order ({', '.join(names)}){stacked}."
+        cure, options = "The number of values along each axis may differ, but not the axes.", {}
+        if transposed:
+            orders = [order for order in permutations(axes) if tuple(axis.cells for axis in order) == counts]
+            cure = "Transpose it."
+            options = {f"axes={''.join(axis.name for axis in order)}": "to have that done" for order in orders}
+        elif data.white is None and len(shape) == needed + 1 == 2:
             cure = "For a profile, give x and the values as columns, and name them in a header."
-        if data.white and len(shape) == needed + 1 == 3:
-            cure = "Pick one page of the stack by its number, as in 'a.tif:1'."
-        raise InputError(
-            f"it has the shape {shape}, but needs {wanted} in the order ({', '.join(names)}){stacked}. {cure}"
-        )
+            options = {"x=A": "if x is the first column", "frame=1": "for one of its frames"}
+        elif len(counts) == needed + 1:
+            cure, options = "It may be a stack.", {"1" if data.white else "frame=1": ""}
+        raise Unclear(f"{problem} {cure}", options)
     return tuple(index)
 
 
@@ -174,11 +212,11 @@ def _rule(data: Array, axis: Axis, count: int, smooth: bool, notes: list[str]) -
     points = data.axes.get(axis.name)
     if points is not None and count > 1:
         nodes = (points - axis.low) / axis.spacing
-        if count == axis.cells and np.abs(nodes - np.arange(count) - 0.5).max() <= _SAME_PLACE:
+        if count == axis.cells and np.abs(nodes - np.arange(count) - 0.5).max() <= SAME_PLACE:
             return Pixels(count, count)
         # A table of centres falls short by half a step at each end. A periodic or a fine one may omit an end.
         first, last = (nodes[0] / (nodes[1] - nodes[0]), (axis.cells - nodes[-1]) / (nodes[-1] - nodes[-2]))
-        covers = max(first, last) <= (1 if axis.periodic or count >= _FINE else 0.5) + _SAME_PLACE
+        covers = max(first, last) <= (1 if axis.periodic or count >= _FINE else 0.5) + SAME_PLACE
         numbered = is_counting(points) and not (covers and min(first, last) >= -1)
         span = f"{axis.name} runs from {points[0]:g} to {points[-1]:g}"
         box = f"[{axis.low:g}, {axis.high:g}]"
@@ -196,7 +234,7 @@ def _rule(data: Array, axis: Axis, count: int, smooth: bool, notes: list[str]) -
 
 
 def _about_picture(picture: Array, counts: Sequence[int], axes: Sequence[Axis], role: str) -> list[str]:
-    notes = []
+    notes = [f"It is read by {INVERTED}."] * (INVERTED in picture.about)
     sides = [(axis.high - axis.low) / count for axis, count in zip(axes, counts, strict=True)][-2:]
     if max(sides) > _STRETCH * min(sides):
         notes.append(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsat.data.contents import Positions
+from parsat.data.selectors import Unclear, written
 from parsat.errors import InputError
 from parsat.mesh.grid import Axis
 from parsat.mesh.transfer import Box
@@ -30,19 +31,15 @@ class Scatter:
         names = [axis.name for axis in axes]
         varying = {name for name, values in given.coordinates.items() if np.ptp(values) != 0}
         if not varying <= set(names) <= set(given.coordinates):
-            raise InputError(
-                f"it lists positions in {', '.join(given.coordinates)}, but the grid is {len(axes)}D. "
-                "Give a column for each axis of the grid, and no other."
-            )
+            problem = f"it lists positions in {', '.join(given.coordinates)}, but the grid is {len(axes)}D."
+            if not (extra := varying - set(names)):
+                raise InputError(f"{problem} Give a column for each axis of the grid, or name it as in :y=B.")
+            name, first = max(extra), np.min(given.coordinates[max(extra)])
+            options = {f"{name}={written(first)}": f"for one {name}", f"{name}=all": f"to leave {name} out"}
+            raise Unclear(problem, {name: f"if {name} holds values"} | options)
         points = np.array([given.coordinates[name] for name in names])
         for axis, values in zip(axes, points, strict=True):
-            if not np.isfinite(values).all():
-                raise InputError(f"position number {np.isfinite(values).argmin() + 1} has no {axis.name}. Remove it.")
-            if values.min() < axis.low or values.max() > axis.high:
-                raise InputError(
-                    f"its positions run from {axis.name} = {values.min():g} to {values.max():g}, beyond the grid's "
-                    f"[{axis.low:g}, {axis.high:g}]. Widen the grid, or give them in its units."
-                )
+            check_inside(values, axis)
         longest = max(axis.high - axis.low for axis in axes)
         width = _usual_distance(points) if given.width is None else given.width
         if given.width is not None and width > longest:
@@ -77,6 +74,16 @@ class Scatter:
         cells = np.minimum(cells, 2 * axis.cells - 1 - cells)
         points = np.indices(cells.shape)[0]
         return csr_matrix((shares.ravel(), (points.ravel(), cells.ravel())), shape=(len(values), axis.cells))
+
+
+def check_inside(values: np.ndarray, axis: Axis) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(f"position number {np.isfinite(values).argmin() + 1} has no {axis.name}. Remove it.")
+    if values.min() < axis.low or values.max() > axis.high:
+        raise InputError(
+            f"its positions run from {axis.name} = {values.min():g} to {values.max():g}, beyond the grid's "
+            f"[{axis.low:g}, {axis.high:g}]. Widen the grid, or give them in its units."
+        )
 
 
 def _summed(shares: Sequence[Any]) -> np.ndarray:

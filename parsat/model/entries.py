@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeGuard
 
@@ -26,6 +26,7 @@ class Cells:
         layer: With (p, P), the data may hold all P species, of which this is number p.
         role: The term that they stand for. A "potential" and a "mask" are resampled in ways of their own,
             and data "in mask", a formula, may have gaps.
+        names: The name of what they stand for, then those of its like, by which a part was picked.
         fitted: How they lie on each grid that they have been sampled on.
         latest: Their values on the box last asked for, which a formula of time needs at every step.
     """
@@ -35,6 +36,7 @@ class Cells:
     bounds: Mapping[str, tuple[float, float]] | None = None
     source: Source | None = None
     role: str = ""
+    names: Sequence[str] = ()
     fitted: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     latest: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -51,18 +53,28 @@ def is_frame(value: object) -> bool:
 
 
 def as_cells(
-    value: Any, what: str, layer: tuple[int, int] | None = None, *, name: str | None = None, role: str = ""
+    value: Any,
+    what: str,
+    layer: tuple[int, int] | None = None,
+    *,
+    name: str | None = None,
+    role: str = "",
+    among: Sequence[str] = (),
 ) -> Cells | None:
-    """Return an array or a file as Cells, and None for anything else. Of several parts, that called `name` counts."""
+    """Return an array or a file as Cells, and None for anything else. Of several parts, that called `name` counts.
+
+    A table's other columns may be named after the others that it is `among`.
+    """
     if isinstance(value, Cells):
         return value
     if not is_data(value) or isinstance(value, sympy.MatrixBase):
         return None
     source = open_source(value, what)
-    if isinstance(source.contents, Mapping) and len(source.contents) > 1 and source.part is None:
-        layer = None  # An array with a species' name holds no other, whatever the length of its first axis.
+    names = () if name is None else (name, *among)
     with reading(what, source):
-        return Cells(source.pick(name), layer, source=source, role=role)
+        if isinstance(source.contents, Mapping) and len(source.contents) > 1 and not source.names_a_part():
+            layer = None  # An array with a species' name holds no other, whatever the length of its first axis.
+        return Cells(source.pick(names), layer, source=source, role=role, names=names)
 
 
 def opened(value: Any, what: str) -> Any:

@@ -166,6 +166,11 @@ class Model:
         own = self.diffusion or (sympy.S.Zero,) * len(self.species)
         return (*own, *(field.diffusion for field in self.signals.values()))
 
+    @property
+    def data_sources(self) -> Mapping[str, Source]:
+        """The files and arrays that formulas have names for."""
+        return self._data.sources
+
     def describe(self) -> dict[str, Any]:
         """Return the arguments in a form that JSON can hold, with digests for arrays and functions."""
         return {"species": list(self.species), **description(self._given), "parameters": dict(self.parameters)}
@@ -244,7 +249,7 @@ class Model:
                 entries.append(from_frame(share, names[p], label))
             elif arrays and is_function(share):
                 entries.append(share)
-            elif arrays and (cells := as_cells(share, label, layer, name=names[p], role=role)):
+            elif arrays and (cells := as_cells(share, label, layer, name=names[p], role=role, among=names)):
                 entries.append(cells)
             else:
                 entries.append(self._parse(share, label, builder))

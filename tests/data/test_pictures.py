@@ -1,5 +1,6 @@
 """Pictures: upright, from 0 to 1, and one channel at a time."""
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -80,6 +81,72 @@ def test_a_stack_lies_along_z_and_its_channels_are_numbered(tmp_path):
     assert (start(f"{path}:3", GRID) == stack[2, 0, ::-1] / 255).all()
     with pytest.raises(InputError, match=r"a\.tif:1"):
         start(path, GRID)
+
+
+MEASURED = GREY * 1.5 - 7
+FIRE = np.array([np.arange(256) ** 0.5 * 16, np.arange(256), 0 * np.arange(256)]).astype(np.uint16) * 256
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "packbits", "zstd"])
+def test_a_tiff_keeps_its_values_however_it_is_stored(order, compression, tmp_path):
+    for pixels, white in [(GREY, 255), (WIDE, 65535), *((MEASURED.astype(t), 1) for t in ("i2", "i4", "f4", "f8"))]:
+        tifffile.imwrite(tmp_path / "a.tif", pixels, byteorder=order, compression=compression)
+        assert (start(tmp_path / "a.tif", GRID) == pixels[::-1] / white).all()
+
+
+def test_a_look_up_table_changes_no_measured_value(tmp_path, capsys):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, MEASURED.astype("f4"), photometric="miniswhite")
+    assert (start(path, GRID) == MEASURED[::-1]).all()
+    assert "a viewer shows inverted" in capsys.readouterr().err
+    for table in (FIRE, FIRE[[1, 1, 1], ::-1]):
+        tifffile.imwrite(path, GREY, colormap=table, imagej=True)
+        assert (start(path, GRID) == SEEN).all()
+    tifffile.imwrite(path, GREY, photometric="miniswhite", description="ImageJ=1.54\n", metadata=None)
+    assert (start(path, GRID) == SEEN).all()
+    tifffile.imwrite(path, GREY, colormap=FIRE)
+    with pytest.raises(InputError, match="grey, stored"):
+        start(path, GRID)
+    assert (start(f"{path}:stored", GRID) == SEEN).all()
+
+
+def test_any_depth_runs_from_0_to_1(tmp_path):
+    deep = np.dstack([GREY, 255 - GREY, 0 * GREY]).astype(np.uint16) + 3
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(deep))
+    assert (start(f"{tmp_path}/a.png:green", GRID) == deep[::-1, :, 1] / 65535).all()
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(np.dstack([deep[..., 0], 0 * WIDE + 65535])))
+    assert (start(tmp_path / "a.png", GRID) == deep[::-1, :, 0] / 65535).all()
+
+    tifffile.imwrite(path := tmp_path / "a.tif", (GREY[:, ::2] % 16) * 16 + GREY[:, 1::2] % 16, metadata=None)
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages[0].tags["ImageWidth"].overwrite(6)
+        file.pages[0].tags["BitsPerSample"].overwrite(4)
+    assert (start(path, GRID) == GREY[::-1] % 16 / 15).all()
+
+
+def test_what_cannot_be_decoded_is_named(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", GREY)
+    with tifffile.TiffFile(path, mode="r+b") as file:
+        file.pages[0].tags["Compression"].overwrite(tifffile.COMPRESSION.JBIG)
+    with pytest.raises(InputError, match="compression, JBIG"):
+        start(path, GRID)
+
+
+def test_each_axis_of_a_hyperstack_is_picked_by_name(tmp_path):
+    stack = np.random.default_rng(0).random((4, 3, 2, 4, 6), dtype="f4")
+    tifffile.imwrite(path := tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TZCYX"})
+    for part in ("channel=2,z=3,t=4", "slice=3, frame=4, c=2", "z=3,4.2"):
+        assert (start(f"{path}:{part}", GRID) == stack[3, 2, 1, ::-1]).all()
+    assert (start(f"{path}:4.2,flip=no", grid_of(6, 4, 3)) == stack[3, :, 1]).all()
+    with pytest.raises(InputError, match=r"a\.tif:z=1,frame=1,channel=1"):
+        start(f"{path}:z=1", GRID)
+    with pytest.raises(InputError, match=r"no channel = '0'\. Choose from 1, 2"):
+        start(f"{path}:t=1,channel=0", GRID)
+
+    film = np.random.default_rng(0).integers(0, 256, (2, 4, 6, 3), dtype=np.uint8)
+    tifffile.imwrite(path, film, imagej=True, metadata={"axes": "TYXS"})
+    assert (start(f"{path}:frame=2,blue", GRID) == film[1, ::-1, :, 2] / 255).all()
 
 
 def test_a_stretched_or_dim_picture_gets_a_notice(tmp_path, capsys):
