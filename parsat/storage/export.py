@@ -18,6 +18,10 @@ FORMATS = ("csv", "mat", "npz", "tiff")
 _MOST_IN_MAT = 2**31 - 2**20  # Bytes. MATLAB reads no larger array from this format, and all is held in memory.
 _MOST_IN_TIFF = 2**32 - 2**26  # Bytes, for the format that ImageJ reads.
 _MATLAB_NAME = re.compile(r"[A-Za-z]\w{0,62}", re.ASCII)
+_MATLAB_KEYWORDS = {
+    *("break", "case", "catch", "classdef", "continue", "else", "elseif", "end", "for", "function", "global", "if"),
+    *("otherwise", "parfor", "persistent", "return", "spmd", "switch", "try", "while"),
+}
 
 
 def file_names(run: Run, kind: str) -> list[str]:
@@ -81,7 +85,11 @@ def _mat(run: Run, paths: list[Path]) -> None:
     _check_size(8 * len(run.names) * len(run) * math.prod(run.shape), _MOST_IN_MAT, "mat")
     arrays = _small_arrays(run) | {"diagnostics": run.diagnostics}
     for number, name in enumerate(run.names, start=1):
-        variable = name if _MATLAB_NAME.fullmatch(name) else f"species_{number}"  # SciPy would drop it.
+        variable = name
+        if not _MATLAB_NAME.fullmatch(name) or name in _MATLAB_KEYWORDS:
+            variable = f"species_{number}"
+            while variable in run.names:
+                variable += "_"
         arrays[variable] = np.array([frame[name][...] for frame in run])
     with replacing(paths[0]) as partial, partial.open("wb") as file:
         savemat(file, arrays, oned_as="column")
@@ -92,15 +100,21 @@ def _tiff(run: Run, paths: list[Path]) -> None:
 
     def planes(name: str) -> Iterator[np.ndarray]:
         for frame in run:  # A picture's first row is its top.
-            yield from frame[name][...].astype("f4").reshape(-1, *plane)[:, ::-1]
+            yield from _single(run, frame, name).reshape(-1, *plane)[:, ::-1]
 
     _check_size(4 * len(run) * math.prod(run.shape), _MOST_IN_TIFF, "tiff")
     plane = (1, *run.shape)[-2:]
     widths = [(high - low) / len(run.coordinates[axis]) for axis, (low, high) in run.bounds.items()]
+    times = {"times": " ".join(map(repr, run.times.tolist()))}  # So that a case can pick a frame by its time.
     for name, path in zip(run.names, paths[:-2], strict=True):
         with replacing(path) as partial:
             if len(run.shape) == 1:
-                imwrite(partial, np.concatenate(list(planes(name))), photometric="minisblack")
+                imwrite(
+                    partial,
+                    np.concatenate(list(planes(name))),
+                    photometric="minisblack",
+                    metadata={"axes": "TX", **times},
+                )
             else:
                 metadata = {"axes": "TYX"} if len(widths) == 2 else {"axes": "TZYX", "spacing": widths[2]}
                 fits = all(1e-9 < width < 1e9 for width in widths[:2])  # TIFF holds a ratio of two 32-bit numbers.
@@ -108,10 +122,21 @@ def _tiff(run: Run, paths: list[Path]) -> None:
                     "shape": (len(run), *run.shape),
                     "resolution": (1 / widths[0], 1 / widths[1]) if fits else None,
                 }
-                imwrite(partial, planes(name), dtype="f4", imagej=True, metadata=metadata, **layout)
+                imwrite(partial, planes(name), dtype="f4", imagej=True, metadata=metadata | times, **layout)
     with replacing(paths[-2]) as partial:
         write_csv(partial, ["time"], run.times[:, None].tolist())
     _diagnostics_csv(run, paths[-1])
+
+
+def _single(run: Run, frame: Any, name: str) -> np.ndarray:
+    """Return values in 32 bits. Where rounding would pass the bound, they are rounded down, so as to start a run."""
+    exact = frame[name][...]
+    values = exact.astype("f4")
+    if name in run.species and math.isfinite(run.bound):
+        total = sum(frame[other][...].astype("f4").astype(float) for other in run.species)
+        overfilled = (total > run.bound) & (total <= run.bound * (1 + np.finfo("f4").eps)) & (values > exact)
+        values[overfilled] = np.nextafter(values[overfilled], np.float32(0))
+    return values
 
 
 def _check_size(size: int, most: int, kind: str) -> None:

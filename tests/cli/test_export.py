@@ -8,9 +8,10 @@ import pytest
 import scipy.io
 import tifffile
 from PIL import Image
+from support.data import start
 from support.runs import write_run
 
-from parsat import InputError
+from parsat import Grid, InputError
 
 TIMES = [0, 0.1, 2]
 BOUNDS = {"x": (0, 8), "y": (-3, 0), "z": (10, 20)}
@@ -42,13 +43,50 @@ def test_every_format_holds_every_value_in_its_place(command, shape):
         np.testing.assert_array_equal(npz[name], values)
         np.testing.assert_array_equal(mat[name], values)
     np.testing.assert_array_equal([npz["_é"], mat["species_2"]], [b, b])
-    np.testing.assert_array_equal([npz["diagnostics/energy"], mat["diagnostics"]["energy"]], [np.exp([0, -1, -2])] * 2)
+    np.testing.assert_array_equal(
+        [npz["diagnostics/energy"], mat["diagnostics"]["energy"]], [run.diagnostics["energy"]] * 2
+    )
 
     upright = a if len(shape) == 1 else np.flip(a, axis=-2)
     np.testing.assert_array_equal(tifffile.imread("run/export/a.tif"), upright.astype("f4"))
     with Image.open("run/export/a.tif") as image:
         assert (image.width, image.n_frames) == (4, {1: 1, 2: 3, 3: 15}[len(shape)])
     assert pandas.read_csv("run/export/times.csv")["time"].tolist() == TIMES
+
+
+def test_matlabs_keywords_are_no_names(command):
+    values, _ = stored(names=("end", "species_1"))
+    command("export", "run", "--format", "mat")
+    mat = scipy.io.loadmat("run/export/run.mat")
+    assert "end" not in mat
+    np.testing.assert_array_equal([mat["species_1_"], mat["species_1"]], values)
+
+
+@pytest.mark.parametrize("shape", [(3,), (7,), (3, 3), (5, 4), (3, 3, 3), (2, 3, 4)])
+@pytest.mark.parametrize("masked", [False, True])
+def test_every_export_can_start_a_run(command, shape, masked):
+    mask = np.indices(shape)[-1] % 3 == 1 if masked else None  # It leaves out whole columns, and both ends.
+    values, run = stored(shape, ("a", "b"), mask)
+    values = values if mask is None else values * mask
+    grid = Grid(**run.bounds, cells=shape[::-1], mask=mask)
+    for kind in ("csv", "mat", "npz", "tiff"):
+        command("export", "run", "--format", kind)
+        command("export", "run", "--format", kind, "--time", 0.1, "--output", "one", "--overwrite")
+    for place in ("run/export/{}:t=0.1", "one/{}:t=0.1", "one/{}"):
+        for name in ("frames.csv", "run.mat", "run.npz"):
+            assert (start(place.format(name), grid, ("a", "b"), inside=mask) == values[:, 1]).all()
+        assert (start(place.format("b.tif"), grid, inside=mask) == values[1, 1].astype("f4")).all()
+    for name in ("frames.csv", "run.mat", "run.npz", "a.tif"):
+        with pytest.raises(InputError, match=f"0, 0.1, 2.*{name}:t=0'"):
+            start(f"run/export/{name}", grid, ("a",))
+
+
+def test_a_full_state_stays_within_its_bound_in_32_bits(command):
+    a = np.random.default_rng(0).random((1, 4, 5))
+    write_run("run", [0], {"a": a, "b": 1 - a}, {"x": (0, 1), "y": (0, 1)}, bound=1)
+    command("export", "run", "--format", "tiff")
+    total = sum(tifffile.imread(f"run/export/{name}.tif").astype(float) for name in "ab")
+    assert 1 - 2e-7 < total.min() <= total.max() <= 1
 
 
 def test_one_frame_goes_into_a_named_file_and_replaces_none_unasked(command):
