@@ -76,6 +76,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     branch.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-branch")
     branch.add_argument("--overwrite", action="store_true", help="replace the branches in that folder")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
+    check.add_argument("--plot", action="store_true", help="draw the initial state, with the mask and the data")
+    check.add_argument("--output", type=flags.path, metavar="FILE", help="for that picture (default: CASE-check.png)")
     flags.add_run_flags(run, ranks=launcher.tasks()[0], folder="the case's, or its name")
     sweep.add_argument(
         "--vary",

@@ -3,12 +3,16 @@
 import math
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import sympy
 
-from parsat.case import read_case
+from parsat.case import Case, read_case
 from parsat.cli import equation
 from parsat.cli.report import entries, grid_line, print_sections
+from parsat.data.source import Source
+from parsat.errors import InputError
+from parsat.model.data import Tabulated
 from parsat.model.entries import Cells, Entry
 from parsat.runtime import launcher
 from parsat.timeloop.settings import Settings
@@ -16,9 +20,10 @@ from parsat.timeloop.settings import Settings
 MOST_CELLS = 2**18  # Of the grid on which the data are tried, so that a login node can check any case.
 
 
-def check(path: Path, overrides: list[str], ranks: int | None) -> None:
+def check(path: Path, overrides: list[str], ranks: int | None, plot: bool = False, output: Path | None = None) -> None:
     """Print the report, a part at a time, so that what was understood shows even if a later part fails. Collective."""
     show = print_sections if launcher.tasks()[1] == 0 else lambda _: None
+    picture = output or (Path(f"{path.stem}-check.png") if plot else None)
     case = read_case(path, overrides)
     model, plan, grid = case.model, case.plan(), case.grid
     cells = [axis.cells for axis in grid.axes]
@@ -40,12 +45,60 @@ def check(path: Path, overrides: list[str], ranks: int | None) -> None:
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")
-    simulation = case.simulation()
+    try:
+        simulation = case.simulation()
+    finally:  # How a file was understood may well be why the data are refused.
+        show({"Data": _understood(case)})
     verdicts = [
         f"{'no ' if why else 'yes'}  {what}{f': {why}' if why else ''}" for what, why in simulation.guarantees().items()
     ]
     show({"Method": entries(simulation.describe()["simulation"]), "Guarantees": [*verdicts, *remarks]})
     show({"Warnings": [*import_module("parsat.timeloop.traps").warnings(simulation, grid), *plan.warnings]})
+    if picture:
+        show({"Picture": [str(_draw(picture, case, simulation))]})
+
+
+def _files(case: Case) -> list[tuple[str, Source]]:
+    """Return the files that cover the box, each with the name of what it stands for."""
+    model = case.model
+    entries = {f"initial.{name}": entry for name, entry in case.initial.items()}
+    entries |= {f"potential.{name}": entry for name, entry in zip(model.species, model.potential, strict=True)}
+    files = {what: entry.source for what, entry in entries.items() if isinstance(entry, Cells)}
+    files |= {"mask": case.grid.mask} | {f"data.{name}": source for name, source in model.data_sources.items()}
+    return [(what, source) for what, source in files.items() if isinstance(source, Source)]
+
+
+def _kernels(case: Case) -> list[Any]:
+    formulas = [kernel for kernel in case.model.kernels.values() if isinstance(kernel, sympy.Expr)]
+    return sorted({table.func for formula in formulas for table in formula.atoms(Tabulated)}, key=lambda t: t.what)
+
+
+def _understood(case: Case) -> list[str]:
+    """Return a line for each file that has been read: what it stands for, and how it was taken."""
+    account = import_module("parsat.mesh.fitting").account
+    said = [(what, source, line) for what, source in _files(case) for line in _accounts(source, what)]
+    said += [(table.what, table.cells.source, f"a kernel of {account(table.profile())}") for table in _kernels(case)]
+    users: dict[tuple[str, str], list[str]] = {}
+    for what, source, line in said:
+        users.setdefault((_name(source), line), []).append(what)
+    return [f"{name} gives {' and '.join(dict.fromkeys(whats))}: {line}" for (name, line), whats in users.items()]
+
+
+def _accounts(source: Source, what: str) -> dict[str, Any]:
+    """One source may serve several species, and its account then has that species' name."""
+    return dict([source.accounts[what]] if what in source.accounts else source.accounts.values())
+
+
+def _name(source: Source) -> str:
+    return Path(str(source.path)).name + f":{source.part}" * bool(source.part)
+
+
+def _draw(picture: Path, case: Case, simulation: Any) -> Path:
+    files = _files(case)
+    if any(picture.resolve() == Path(str(source.path)).resolve() for _, source in files):
+        raise InputError(f'The picture would replace "{picture}", which the case reads. Choose another --output.')
+    data = {f"{what}\n{_name(source)}": fit for what, source in files for fit in _accounts(source, what).values()}
+    return import_module("parsat.plot.inputs").inputs(picture, simulation, data)
 
 
 def _plan(settings: Settings) -> str:
