@@ -116,7 +116,7 @@ class Continuation:
                 # Two folds may have undone each other, so go back and look more closely.
                 del self.nodes[max(len(self.nodes) - 2, self._final + 1) :]
                 length, wary = (node.place - turn[0].place) / _CLOSER, _CLOSER
-            elif node.place > 4 * self._step and self._passes(self.nodes[0], trail[-1], node):
+            elif trail[-1].place > 3 * self._step and self._passes(self.nodes[0], trail[-1], node):
                 return "it has come back to its start"
             elif node.place > _LONGEST_WAY:
                 return "it shows no sign of getting there"

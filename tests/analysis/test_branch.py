@@ -90,6 +90,13 @@ def test_the_pitchfork_of_desai_and_zwanzig(step):
     np.testing.assert_allclose(rho / rho.sum(), gibbs / gibbs.sum(), rtol=1e-6, atol=1e-25)
 
 
+def test_the_shortest_steps_leave_a_branch_point(flat, monkeypatch):
+    monkeypatch.setattr("parsat.analysis.continuation._LONGEST_WAY", 3e-3)
+    start = flat.switch(flat.points[0], 9, step=1e-4)
+    assert ("no sign" in start.ending, start.points) == (True, [])
+    assert (np.diff(start.peak) > 0).all()
+
+
 def test_the_onset_of_noisy_hegselmann_and_krause():
     model = Model(entropy="D * rho * log(rho)", interaction="min(r^2 - 0.01, 0) / 2", parameters={"D": 1e-3})
     branch = Simulation(model, Grid(x=(0, 1), cells=800, periodic="x"), 1).branch("D", 6e-4, step=0.3)
