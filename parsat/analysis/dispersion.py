@@ -68,7 +68,7 @@ class Linearisation:
 
     def equilibrium(self, given: Any) -> Array:
         """Return the state that the user gave, with the signals that it leaves out put in balance."""
-        model, count = self._model, len(self._model.species)
+        model = self._model
         named = [spelling(str(name)) for name in given] if isinstance(given, Mapping) else []
         for name in named:
             if isinstance(model.fields.get(name), Convolved):
@@ -76,11 +76,7 @@ class Linearisation:
         shares = by_species(given, tuple(self.names) if named else model.species, "state")
         state = np.zeros(len(self.names))
         state[: len(shares)] = [parse_number(share, what, model.parameters) for share, what in shares]
-        if state[:count].min() < 0 or state[:count].sum() > model.bound * (1 + 1e-12):
-            raise InputError(
-                f"The state {self.shown(state)} cannot occur. Each density must be at least 0, and their total at "
-                f"most the bound, {model.bound:g}."
-            )
+        self.check_bounds(state)
         free = np.array([name in model.fields and name not in named for name in self.names])
         for start in (0.0, 1.0):  # Newton's method cannot leave 0 for the root of 1 - c^2.
             trial = self.balanced(np.where(free & ~self._floating, start, state), free)
@@ -90,6 +86,14 @@ class Linearisation:
             f"The uniform state {self.shown(trial)} is no equilibrium: {self.imbalance(trial)}. "
             "Give a state at which every source is 0."
         )
+
+    def check_bounds(self, state: Array) -> None:
+        densities, bound = state[: len(self._model.species)], self._model.bound
+        if densities.min() < 0 or densities.sum() > bound * (1 + 1e-12):
+            raise InputError(
+                f"The state {self.shown(state)} cannot occur. Each density must be at least 0, and their total at "
+                f"most the bound, {bound:g}."
+            )
 
     def balanced(self, state: Array, free: Array) -> Array:
         """Return the state with its `free` entries moved, by Newton's method, towards where their sources vanish."""
@@ -119,12 +123,15 @@ class Linearisation:
                 return f"the source of {name} is {rate:.3g} there"
         return ""
 
-    def rates(self, state: Array, waves: Array) -> Array:
-        """Return the growth rates for wave vectors in the shape (wave, axis)."""
+    def rates(self, state: Array, waves: Array, spacing: float = 0.0) -> Array:
+        """Return the growth rates for wave vectors in the shape (wave, axis).
+
+        With a `spacing`, they include the diffusion that first-order upwinding adds to a drift on such cells.
+        """
         spectra = self._spectra(waves)
-        matrices = self._matrices(state, waves, spectra)
+        matrices = self._matrices(state, waves, spectra, spacing)
         if not np.isfinite(matrices).all():
-            matrices, other = (self._matrices(self._lifted(state, floor), waves, spectra) for floor in _FLOORS)
+            matrices, other = (self._matrices(self._lifted(state, floor), waves, spectra, spacing) for floor in _FLOORS)
             if not (np.isfinite(matrices).all() and np.allclose(matrices, other, rtol=1e-6, atol=1e-15)):
                 raise InputError(
                     f"The equation has no linearisation at {self.shown(state)}: a term or its derivative is not finite "
@@ -202,7 +209,7 @@ class Linearisation:
         return sources, self._matrices(state, np.zeros((1, self._dimension)), spectra)[0].real
 
     @np.errstate(all="ignore")
-    def _matrices(self, state: Array, waves: Array, spectra: Mapping[str, Array]) -> Array:
+    def _matrices(self, state: Array, waves: Array, spectra: Mapping[str, Array], spacing: float = 0.0) -> Array:
         """Return the response of each balance to each unknown, with the shape (wave, balance, unknown)."""
         equation, values, size = self._equation, self._values(state), len(state)
         squares = (waves**2).sum(axis=1, keepdims=True)
@@ -233,6 +240,10 @@ class Linearisation:
                     transport -= squares * evaluate(flux.factor * coefficient, values) * amplitudes[symbol]
                 for along, speed in zip(waves.T, flux.velocity, strict=False):
                     transport -= 1j * along[:, None] * amplitude(flux.factor * flux.carried * speed)
+                    if spacing:  # The density is taken half a cell upwind, and psi as far downwind.
+                        psi, density, pace = (evaluate(each, values) for each in (flux.factor, flux.carried, speed))
+                        smeared = psi * amplitude(flux.carried) - density * amplitude(flux.factor)
+                        transport -= along[:, None] ** 2 * abs(pace) * spacing / 2 * smeared
             rows.append(amplitude(balance.source) + np.where(squares > 0, transport, 0))
         return np.stack(rows, axis=1)
 

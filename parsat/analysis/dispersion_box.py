@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Array = np.ndarray
 
 RESOLVED = 8  # Cells to a wavelength. With fewer, a discrete Laplacian is more than 5% too weak.
+SMEARED = 0.05  # Upwinding may change a rate by as large a part.
 _NEAR = 0.01  # Noise moves the mean of the initial data off an equilibrium, by less than this part.
 _NEUTRAL = 1e-9  # A rate below this part of its wave's largest is round-off.
 _MOST_MODES = 300
@@ -40,6 +41,7 @@ class Spectrum:
         fastest: The wavenumber that grows fastest, and its rate. None if none grows. It is 0 or infinite if the
             longest or the shortest waves grow as fast as any.
         spacing: The width of a cell.
+        upwinded: The growth of the fastest wave, if it has a length, with the diffusion that upwinding adds.
     """
 
     axis: str
@@ -49,6 +51,7 @@ class Spectrum:
     mode_rates: Array
     fastest: tuple[float, complex] | None
     spacing: float
+    upwinded: float | None
 
     @property
     def growing(self) -> Array:
@@ -92,11 +95,13 @@ def _equilibrium(linear: Linearisation, model: Model, means: Sequence[float]) ->
     """A signal that starts out of balance is put in balance, and so are densities that are nearly there."""
     state, count = np.zeros(len(linear.names)), len(model.species)
     state[~linear.instant] = means
-    for free in (np.arange(len(state)) >= count, np.ones(len(state), dtype=bool)):
-        trial = linear.balanced(state, free)
-        if not linear.imbalance(trial) and (np.abs(trial - state) <= _NEAR * state)[:count].all():
-            return trial
     try:
+        linear.check_bounds(state)
+        for free in (np.arange(len(state)) >= count, np.ones(len(state), dtype=bool)):
+            trial = linear.balanced(state, free)
+            if not linear.imbalance(trial) and (np.abs(trial - state) <= _NEAR * state)[:count].all():
+                linear.check_bounds(trial)
+                return trial
         return linear.equilibrium(dict(zip(model.species, means, strict=False)))
     except InputError as error:
         raise InputError(f"{error} The state is the mean of the initial data, which --set can change.") from None
@@ -123,7 +128,10 @@ def _spectrum(linear: Linearisation, state: Array, direction: Array, axes: Seque
     k = np.linspace(0, top, _POINTS + 1)[1:] if curves else np.empty(0)
     both = rates(np.concatenate([k, modes]))
     name = axes[0].name if len(axes) == 1 and len(direction) > 1 else ""
-    return Spectrum(name, k, both[: len(k)], modes, both[len(k) :], fastest, spacing)
+    upwinded = None
+    if fastest and 0 < fastest[0] < math.inf:
+        upwinded = float(linear.rates(state, np.outer(fastest[0], direction), spacing)[0, 0].real)
+    return Spectrum(name, k, both[: len(k)], modes, both[len(k) :], fastest, spacing, upwinded)
 
 
 def _fastest(rates: Callable[[Any], Array], scan: Array, scanned: Array, between: bool) -> tuple[float, complex] | None:

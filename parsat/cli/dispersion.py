@@ -9,7 +9,7 @@ from parsat.runtime.parallel import collectively  # First, since it sets variabl
 # isort: split
 import numpy as np
 
-from parsat.analysis.dispersion_box import RESOLVED, Spectrum, survey
+from parsat.analysis.dispersion_box import RESOLVED, SMEARED, Spectrum, survey
 from parsat.case import read_case
 from parsat.case.reader import Case
 from parsat.cli.report import print_sections
@@ -21,13 +21,15 @@ def dispersion(path: Path, overrides: list[str], output: Path | None) -> None:
     """Print the fastest wave, and draw the growth rates. Collective."""
     case = read_case(path, overrides)
     model, grid, means = case.model, case.grid, _means(case)
+    settings = case.simulation_settings
+    first_order = settings.get("order", 1) == 1 and settings.get("scheme") != "semi-implicit"
     with collectively(grid.comm):
         if grid.comm.rank > 0:
             return
         state, spectra = survey(model, grid.axes, means)
         print_sections({"State": [state]})
         for spectrum in spectra:
-            print_sections({f"Along {spectrum.axis}" if spectrum.axis else "Waves": _findings(spectrum)})
+            print_sections({f"Along {spectrum.axis}" if spectrum.axis else "Waves": _findings(spectrum, first_order)})
         print_sections({"Warnings": _warnings(case, bool(len(spectra[0].k)))})
         picture = output or Path(f"{path.stem}-dispersion.png")
         print(import_module("parsat.plot.waves").growth_rates(picture, f"Waves about {state}", spectra))
@@ -48,7 +50,7 @@ def _means(case: Case) -> list[float]:
     return [float(total / max(cells, 1)) for total in totals]
 
 
-def _findings(spectrum: Spectrum) -> list[str]:
+def _findings(spectrum: Spectrum, first_order: bool) -> list[str]:
     if spectrum.fastest is None:
         return ["None grows."]
     k, rate = spectrum.fastest
@@ -66,9 +68,14 @@ def _findings(spectrum: Spectrum) -> list[str]:
         ] * bool(len(spectrum.k))
     else:
         lines.append("Of those that fit the box and the grid, none grows.")
-    if k:
+    if spectrum.upwinded is not None:
         cells = 2 * math.pi / k / spectrum.spacing
         verdict = "resolves it" if cells >= RESOLVED else f"does not resolve it, which takes {RESOLVED}"
+        if cells >= RESOLVED and first_order and abs(spectrum.upwinded - rate.real) > SMEARED * rate.real:
+            verdict = (
+                f"is too coarse for the drift: upwinding turns that wave's rate into about {spectrum.upwinded:.3g}. "
+                "Use order = 2, or more cells"
+            )
         lines.append(f"With {cells:.3g} cells to the fastest wavelength, the grid {verdict}.")
     return lines
 

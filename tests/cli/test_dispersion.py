@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support.pages import blocks
 
-from parsat import InputError
+from parsat import InputError, read_case
 
 
 @pytest.fixture
@@ -56,6 +56,27 @@ def test_a_drift_is_looked_at_along_each_axis(waves):
     square = 'x = [0, "2*pi"]\ny = [0, "2*pi"]\ncells = 32\nperiodic = "xy"'
     text = waves('concave_entropy = "-rho^2"\ngradient = 1\ndrift = [3, 0]', grid=square)
     assert ["frequency 3" in part for part in text.split("Along y")] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        'concave_entropy = "-4 * rho^2"\ngradient = 1\ndrift = 5',
+        'concave_entropy = "-4 * rho^2"\ngradient = 1\ndrift = -5\nsaturation = "1 - sigma / 2"',
+    ],
+)
+def test_a_drift_shifts_the_rate_as_it_does_on_the_grid(waves, command, model):
+    """The fastest wave is the box's second."""
+    text = " ".join(waves(model).split())
+    (rate,) = re.findall(r"too coarse for the drift: .* about (\S+)\. ", text)
+    assert float(rate) == pytest.approx(read_case("case.toml").simulation().stability(1)[0].real, rel=0.01)
+    for cure in ("order=2", "cells=1024"):
+        assert "grid resolves it" in command("dispersion", "case.toml", "--set", cure, "--output", "waves.svg")
+
+
+def test_a_mean_above_the_bound_is_refused(waves):
+    with pytest.raises(InputError, match=r"rho = 1.5 cannot occur.*--set"):
+        waves('diffusion = 1\nsaturation = "1 - sigma"', 1.5)
 
 
 def test_a_mean_that_is_no_equilibrium_is_refused(waves):
