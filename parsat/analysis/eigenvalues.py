@@ -134,7 +134,7 @@ class Eigenvalues:
                 edge = float(last.real + _TIE * abs(least - last))
             if region is None or edge != region.edge:
                 shift = max(least, _AHEAD * edge)
-                region = Region(shift, edge, 0.0, _RING * (shift - edge))
+                region = Region(shift, edge, 0.0, _RING * (shift - edge), self._real)
             if region.shift != derivative.shift:
                 derivative.at(*self._state, region.shift, self._calm)
             apply = partial(self._resolvent, tolerance=tolerance)
@@ -146,7 +146,7 @@ class Eigenvalues:
             suspect = suspect or found.suspect
             if found.last or found.suspect:
                 break
-            region = Region(edge + _RING * region.far, edge, region.far, _RING**2 * region.far)
+            region = Region(edge + _RING * region.far, edge, region.far, _RING**2 * region.far, self._real)
         # The solver's error may split a double eigenvalue into a complex pair.
         values.imag[np.abs(values.imag) < 10 * tolerance * np.abs(least - values)] = 0
         order = np.lexsort((-values.imag, -values.real))
@@ -291,4 +291,5 @@ class Eigenvalues:
 def _descends(model: Model) -> bool:
     """Return whether a model is surely a gradient flow, whose eigenvalues are real at a state with no flux."""
     radial = all(isinstance(kernel, sympy.Expr) and not kernel.has(X, Y, Z) for kernel in model.kernels.values())
-    return radial and len(model.columns) == 1 and not (model.source or model.drift or model.fields)
+    even = all(each.free_symbols <= {*model.symbols, *model.values} for each in model.diffusions)
+    return radial and even and len(model.columns) == 1 and not (model.source or model.drift or model.fields)

@@ -37,6 +37,7 @@ class Region(NamedTuple):
     edge: float
     near: float
     far: float
+    real: bool  # Whether only real eigenvalues can occur, which are quicker to exclude.
 
     def rates(self, ritz: Array) -> Array:
         """Return the eigenvalues of J for those of T."""
@@ -44,6 +45,8 @@ class Region(NamedTuple):
 
     def outline(self) -> Array:
         """Return eigenvalues of T along the upper half of the boundary."""
+        if self.real:
+            return self._ritz(np.array([self.near, self.far]))
         arc = np.exp(0.5j * np.pi * np.linspace(0, 1, _SAMPLES))
         line = 1j * np.geomspace(self.near or 1e-4 * self.far, self.far, _SAMPLES)
         return self._ritz(np.concatenate([self.near * arc, line, self.far * arc]))
