@@ -13,6 +13,7 @@ from parsat.data.text import Text, read_text
 
 _ROW_NUMBERS = re.compile(r"(?i)|#|id|index|no\.?|nr\.?|row|cell|(cell|object)[ _]?(id|number)|unnamed: 0")
 _CORNER = re.compile(r"(?i)y?|y\W+x|x\W+y")
+_JOINING = {"of", "the", "on", "at", "in", "by", "from", "after", "for", "with", "and"}
 _UNIT = re.compile(r"[(\[].*|[cmnuµμ]?m|px|[sh]")
 _SURELY_COUNTING = 8  # A first row of 0, 1, 2, ... or A, B, C, ... that is this long only numbers the columns.
 
@@ -36,7 +37,8 @@ def read_table(content: bytes) -> Contents:
 def _is_title(cells: Sequence[str]) -> bool:
     """A title has one cell, or else it is a phrase that spaces have split, such as "Density on day 3"."""
     numbers = [number(cell.replace(",", ".")) is not None for cell in cells]
-    is_phrase = any(numbers) and not all(numbers[1:]) and not any(map(axis_named, cells))
+    has_number = any(numbers) and not all(numbers[1:])
+    is_phrase = (has_number or not _JOINING.isdisjoint(cells)) and not any(map(axis_named, cells))
     return is_phrase or (len(cells) > 1 and not any(cells[1:]) and not axis_named(cells[0]))
 
 

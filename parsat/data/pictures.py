@@ -20,6 +20,7 @@ _COLOURS = ("red", "green", "blue")
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)  # ITU-R BT.601, as viewers use for grey.
 _ORIENTATION = 274  # The tag by which a camera asks for a picture to be turned.
 _PNG_DEPTH = 24  # The byte that gives the bits of each sample.
+_FAX = (2, 3, 4)  # The compressions of black and white pictures, which imagecodecs lacks under NumPy 1.
 _JPEG = (6, 7)  # The compressions whose decoder turns YCbCr into RGB.
 
 
@@ -65,10 +66,14 @@ def read_tiff(path: Path) -> Contents:
             kind == "YCBCR" and first.compression in _JPEG
         ):
             raise InputError(f"its colours are of the kind {kind}. Save it as grey or RGB.")
-        if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+        if first.compression in tifffile.TIFF.DECOMPRESSORS:
+            pixels = real(np.stack([part.asarray() for part in series]))
+        elif first.compression in _FAX and first.tags.valueof(_ORIENTATION, 1) == 1:
+            pixels = np.stack([_fax(part, path) for part in series])
+        else:
             name = getattr(first.compression, "name", first.compression)
             raise InputError(f"its compression, {name}, cannot be undone. Save it uncompressed, or with LZW or ZIP.")
-        pixels, axes = real(np.stack([part.asarray() for part in series])), "Q" + series[0].axes
+        axes = "Q" + series[0].axes
         orientation = int(first.tags.valueof(_ORIENTATION, 1))
         white = 2**first.bitspersample - 1 if pixels.dtype.kind == "u" and first.bitspersample <= 16 else _white(pixels)
         # Measured values, and all that ImageJ holds, are only shown through a look-up table.
@@ -98,6 +103,17 @@ def read_tiff(path: Path) -> Contents:
     else:
         found = replace(_array(pixels, white), about=INVERTED * (kind == "MINISWHITE"))
     return _with_layers(found, names, times)
+
+
+def _fax(series: Any, path: Path) -> np.ndarray:
+    from PIL import Image
+
+    pages = []
+    with Image.open(path, formats=["TIFF"]) as file:
+        for page in series.pages:
+            file.seek(page.index)
+            pages.append(np.asarray(file) ^ (series.keyframe.photometric.name == "MINISWHITE"))  # As they are stored.
+    return np.reshape(pages, series.shape)
 
 
 def _with_layers(found: Array | dict[str, Array], names: str, times: object) -> Contents:

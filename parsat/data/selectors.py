@@ -89,8 +89,8 @@ class Selectors:
             if word.lower() in WORDS or find(word, self.names) is not None:
                 raise InputError(f"the selector {shown(word)} has no effect here. Leave it out.")
             slip = suggestion(word, [*self.names, *WORDS])
-            if not slip.startswith("Did") and self.names:
-                slip = f"The choices are {listed(self.names)}."
+            if not slip.startswith("Did"):
+                slip = f"The choices are {listed(self.names)}." if self.names else "It holds one array: leave that out."
             raise InputError(f"it has no part {shown(word)}. {slip}")
         for key, value in self.pairs.items():
             hint = f" {suggestion(key, [*self.names[:20], 'width'])}" if self.names else ""

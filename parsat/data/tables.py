@@ -28,17 +28,10 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     if as_positions and columns.chosen:
         raise InputError(f"positions have no values, so the selector {columns.chosen!r} has no effect. Leave it out.")
     value = columns.chosen or (find(names[0], list(columns.others)) if names and not as_positions else None)
-    # What may hold values: neither labels, nor the numbers of rows or frames, nor a measure that was not taken.
-    free = [
-        name
-        for name, values in columns.others.items()
-        if name not in table.aside
-        and (name == "T" or not LAYER.fullmatch(name))
-        and not (MEASURE.search(name) and np.isnan(values).all())
-    ]
+    free = _may_hold_values(table, columns)
     space = {role: values for role, values in columns.coordinates.items() if role != "t"}
     as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and (columns.from_tool or not free)
-    _refuse_pooling(columns, [] if as_positions else [value, "T"])
+    _refuse_pooling(columns, [] if as_positions else [value, *free])
 
     used = [] if as_positions else [value] if value else free
     if as_positions:
@@ -52,6 +45,16 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     about = [*(f"column {name}" for name in used if len(used) == 1), *roles, *columns.picks]
     about += [f"without {listed(left, 6)}"] * bool(left)
     return replace(found, about=", ".join(about), mirrored=columns.mirrored)
+
+
+def _may_hold_values(table: Table, columns: Columns) -> list[str]:
+    """Return the columns that are neither labels, nor the numbers of rows or frames, nor a measure with no values."""
+    numbers = {name: values for name, values in columns.others.items() if name not in table.aside}
+    numbers = {
+        name: values for name, values in numbers.items() if not (MEASURE.search(name) and np.isnan(values).all())
+    }
+    free = [name for name in numbers if name == "T" or not LAYER.fullmatch(name)]
+    return free or [name for name, values in numbers.items() if (values % 1 > 0).any()]
 
 
 def _refuse_pooling(columns: Columns, values: Sequence[str | None]) -> None:
@@ -185,10 +188,10 @@ def _at_points(columns: Columns, space: dict[str, np.ndarray], used: list[str], 
 
 
 def _no_lattice(columns: Columns, rows: int) -> str:
-    return (
-        f"{_heading(columns)} Its {rows:,} points do not form a full lattice, so it is no table of values. "
-        "Interpolate them to one, or give a mask that leaves the gaps out. If they are cells, add :positions."
+    cure = "Interpolate values to one, or mask its gaps" + (
+        "." if columns.chosen else "; if they are cells, add :positions."
     )
+    return f"{_heading(columns)} Its {rows:,} points do not form a full lattice. {cure}"
 
 
 def _groups(columns: Columns, used: list[str], repeats: int) -> dict[str, str]:

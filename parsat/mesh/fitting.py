@@ -198,7 +198,7 @@ def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> 
             orders = [order for order in permutations(axes) if tuple(axis.cells for axis in order) == counts]
             cure = "Transpose it."
             options = {f"axes={''.join(axis.name for axis in order)}": "to have that done" for order in orders}
-        elif data.white is None and len(shape) == needed + 1 == 2:
+        elif plain and len(shape) == needed + 1 == 2:
             cure = "For a profile, give x and the values as columns, and name them in a header."
             options = {"x=A": "if x is the first column", "frame=1": "for one of its frames"}
         elif len(counts) == needed + 1:

@@ -125,6 +125,12 @@ def test_any_depth_runs_from_0_to_1(tmp_path):
     assert (start(path, GRID) == GREY[::-1] % 16 / 15).all()
 
 
+@pytest.mark.parametrize("white", [0, 1])
+def test_a_mask_may_be_compressed_as_a_fax(white, tmp_path):
+    Image.fromarray(GREY > 99).save(tmp_path / "a.tif", compression="group4", tiffinfo={262: white})
+    assert (start(tmp_path / "a.tif", GRID) == np.asarray(Image.open(tmp_path / "a.tif"))[::-1]).all()
+
+
 def test_what_cannot_be_decoded_is_named(tmp_path):
     tifffile.imwrite(path := tmp_path / "a.tif", GREY)
     with tifffile.TiffFile(path, mode="r+b") as file:

@@ -190,6 +190,8 @@ def test_a_refusal_offers_the_selectors_that_read_it(text, grid, offer, expected
         (lattice("x,y,", "{x},{y},{v}"), "", PLANE, FIELD),
         (pd.DataFrame(FIELD).to_csv(index=False), "", PLANE, FIELD),
         (pd.DataFrame(FIELD.astype(int)).to_csv(index=False, header=False), "", PLANE, FIELD),
+        ("x,image\n" + PROFILE, "", LINE, X),
+        ("# density of cells on day three\n" + pd.DataFrame(FIELD).to_csv(index=False, header=False), "", PLANE, FIELD),
         ("X,Y\n" + PROFILE, "", LINE, X),
         ("place,rho\n" + "".join(f"{x},{2 * x}\n" for x in X), "", LINE, 2 * X),
         ("day 1,day 3\n" + "".join(f"{x},{2 * x}\n" for x in X), ":day 3", LINE, 2 * X),
