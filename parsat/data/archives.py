@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parsat.data.columns import TOOLS_Y
+from parsat.data.columns import is_from_tool
 from parsat.data.contents import Array, Contents, Table, axis_named, check_size
 from parsat.errors import InputError
 
@@ -85,7 +85,7 @@ def _parts(arrays: Mapping[str, np.ndarray], from_matlab: bool = False) -> Conte
         raise InputError("it holds no array of real numbers. Save one on its own, not inside a struct or an object.")
     shapes = {values.shape for values in arrays.values()}
     is_list = len(shapes) == 1 and len(min(shapes)) == 1 and len(arrays) > 1
-    if is_list and any(axis_named(name) or TOOLS_Y.fullmatch(name) for name in arrays):
+    if is_list and (any(map(axis_named, arrays)) or is_from_tool(arrays)):
         aside = {name: np.full(min(shapes), float(time[0])) for name, time in times.items() if name not in arrays}
         return Table(np.column_stack(list(arrays.values())).astype(float), tuple(arrays), aside)
     beside = {name.lower(): values for name, values in arrays.items() if name.lower() in ("x", "y", "z")}

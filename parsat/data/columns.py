@@ -1,7 +1,7 @@
 """The well-known names of columns, and the named columns that a table and its selectors give."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,9 +29,8 @@ MEASURE = re.compile(
 # The coordinates of Fiji, CellProfiler and MATLAB. scikit-image and napari number theirs, with x last.
 _OF_TOOLS = {f"{axis}M": axis.lower() for axis in "XYZ"} | {f"AreaShape_Center_{a}": a.lower() for a in "XYZ"}
 _OF_TOOLS |= {f"Centroid_{place}": axis for place, axis in enumerate("xyz", start=1)}
-_NUMBERED = re.compile(r"(centroid|axis)-\d")
-# With these, an image tool wrote the table, and so y counts downwards.
-TOOLS_Y = re.compile(r"YM|POSITION_Y|(Location|AreaShape)_Center_Y|Centroid_2|Centroid Y .*|(centroid|axis)-1")
+_NUMBERED = re.compile(r"(?i)(?:centroid|axis)[-_. ](\d)")
+_TOOLS_Y = re.compile(r"YM|POSITION_Y|Centroid_2|Centroid Y .*|(?i:(location|areashape).center.y|(centroid|axis).0)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +43,8 @@ class Columns:
         others: The other columns by their headings, without those that picked the rows.
         chosen: The one of the `others` that a selector named, if any.
         from_tool: Whether the names are an image tool's.
-        mirrored: Whether y counts downwards, so that it stands for low + high - y on the grid.
         picks: The selectors that picked the rows.
+        mirrored: Whether `flip` was given, so that y stands for low + high - y on the grid.
     """
 
     coordinates: dict[str, np.ndarray]
@@ -53,12 +52,12 @@ class Columns:
     others: dict[str, np.ndarray]
     chosen: str | None
     from_tool: bool
-    mirrored: bool
     picks: list[str]
+    mirrored: bool = False
 
 
 def select(table: Table, selectors: Selectors) -> Columns:
-    """Apply the selectors that name columns, pick rows and flip y, and take them out. Times are left as they are."""
+    """Apply the selectors that name columns and pick rows, and take them out. Times are left as they are."""
     columns = table.columns()
     picks = _one_time(columns, selectors)
     chosen = selectors.part(list(columns))
@@ -70,7 +69,7 @@ def select(table: Table, selectors: Selectors) -> Columns:
             given[key.lower()] = name
             del selectors.pairs[key]
     headings = known([name for name in columns if name not in (chosen, *given.values())], given)
-    from_tool = any(map(TOOLS_Y.fullmatch, columns))
+    from_tool = is_from_tool(columns)
 
     rows, used = np.ones(len(table.values), bool), set()
     for key, value in list(selectors.pairs.items()):
@@ -96,8 +95,13 @@ def select(table: Table, selectors: Selectors) -> Columns:
     for name in (*headings.values(), *filter(None, [chosen])):
         numeric(kept[name], name)
     coordinates = {role: kept.pop(name) for role, name in headings.items()}
-    mirrored = selectors.mirrored(from_tool and "y" in headings)
-    return Columns(coordinates, headings, kept, chosen, from_tool, mirrored, picks)
+    return Columns(coordinates, headings, kept, chosen, from_tool, picks)
+
+
+def is_from_tool(names: Collection[str]) -> bool:
+    """Return whether an image tool wrote these names. "Position Y" is anyone's, unless it is a tracker's."""
+    plain = {re.sub(r"[ _]", "", name.lower()) for name in names}
+    return any(map(_TOOLS_Y.fullmatch, names)) or {"positiony", "frame"} <= plain
 
 
 def _one_time(columns: dict[str, np.ndarray], selectors: Selectors) -> list[str]:
@@ -127,8 +131,9 @@ def known(names: Sequence[str], given: dict[str, str]) -> dict[str, str]:
             options = {f"{role}={written(name)}": f"to use {name}" for name in own}
             raise Unclear(f"the columns {listed(own)} all give {role}.", options)
         found |= zip([role], own, strict=False)
-    numbered = sorted(filter(_NUMBERED.fullmatch, names), reverse=True)
-    of_tools = [*zip("xyzt", numbered, strict=False), *((_OF_TOOLS[name], name) for name in names if name in _OF_TOOLS)]
+    numbered = {match[1]: name for name in names if (match := _NUMBERED.fullmatch(name))}
+    of_tools = list(zip("xyzt", (name for _, name in sorted(numbered.items())[::-1]), strict=False)) * ("0" in numbered)
+    of_tools += [(_OF_TOOLS[name], name) for name in names if name in _OF_TOOLS]
     for role, name in [*(("t", name) for name in names if _TIME.fullmatch(name)), *of_tools]:
         found.setdefault(role, name)
     rest = [name for name in names if name not in found.values()]

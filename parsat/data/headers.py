@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from parsat.data.columns import TOOLS_Y
+from parsat.data.columns import is_from_tool
 from parsat.data.contents import Array, Contents, Table, axis_named, in_order, is_counting, is_monotone
 from parsat.data.selectors import number
 from parsat.data.text import Text, read_text
@@ -14,7 +14,7 @@ from parsat.data.text import Text, read_text
 _ROW_NUMBERS = re.compile(r"(?i)|#|id|index|no\.?|nr\.?|row|cell|(cell|object)[ _]?(id|number)|unnamed: 0")
 _CORNER = re.compile(r"(?i)y?|y\W+x|x\W+y")
 _JOINING = {"of", "the", "on", "at", "in", "by", "from", "after", "for", "with", "and"}
-_UNIT = re.compile(r"[(\[].*|[cmnuµμ]?m|px|[sh]")
+_UNIT = re.compile(r"[(\[].*|[cmnuµμ]?m|px|[-sh]")
 _SURELY_COUNTING = 8  # A first row of 0, 1, 2, ... or A, B, C, ... that is this long only numbers the columns.
 
 
@@ -45,7 +45,7 @@ def _is_title(cells: Sequence[str]) -> bool:
 def _telling(cells: Sequence[str]) -> tuple[bool, ...]:
     """Rank the lines above a table. Its names may be followed by their units, or by shorter names."""
     units = any(map(_UNIT.fullmatch, cells))
-    return any(map(TOOLS_Y.fullmatch, cells)), any(map(axis_named, cells)), not units, all(cells[1:])
+    return is_from_tool(cells), any(map(axis_named, cells)), not units, all(cells[1:])
 
 
 def _matrix(text: Text) -> Array:

@@ -101,6 +101,7 @@ class Source:
             raise InputError("it must be a table, with a header that names its columns.")
         selectors = Selectors(self.part, list(table.columns()))
         columns = select(table, selectors)
+        columns = replace(columns, mirrored="y" in columns.coordinates and selectors.mirrored(False))
         selectors.finish()
         return columns
 

@@ -24,13 +24,15 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     asked = as_positions = selectors.flag("positions") or width is not None
     as_matrix = not as_positions and selectors.flag("matrix")
     columns = select(table, selectors)
-    selectors.finish()
     if as_positions and columns.chosen:
         raise InputError(f"positions have no values, so the selector {columns.chosen!r} has no effect. Leave it out.")
     value = columns.chosen or (find(names[0], list(columns.others)) if names and not as_positions else None)
     free = _may_hold_values(table, columns)
     space = {role: values for role, values in columns.coordinates.items() if role != "t"}
-    as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and (columns.from_tool or not free)
+    only_measures = all(map(MEASURE.search, free)) if columns.from_tool else not free
+    as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and only_measures
+    mirrored = selectors.mirrored(as_positions and columns.from_tool and "y" in space)
+    selectors.finish()
     _refuse_pooling(columns, [] if as_positions else [value, *free])
 
     used = [] if as_positions else [value] if value else free
@@ -44,7 +46,7 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     left = [name for name in columns.others if name not in used and name not in table.aside]
     about = [*(f"column {name}" for name in used if len(used) == 1), *roles, *columns.picks]
     about += [f"without {listed(left, 6)}"] * bool(left)
-    return replace(found, about=", ".join(about), mirrored=columns.mirrored)
+    return replace(found, about=", ".join(about), mirrored=mirrored)
 
 
 def _may_hold_values(table: Table, columns: Columns) -> list[str]:
@@ -82,8 +84,6 @@ def _positions(table: Table, columns: Columns, free: list[str], width: float | N
     found = Positions(coordinates, width)
     if asked:
         return found
-    if unknown := [name for name in free if not MEASURE.search(name)]:
-        raise Unclear(f"{_heading(columns)} The role of {listed(unknown)} is unknown.", {"positions": _CELLS})
     last = columns.headings[max(coordinates)]
     options = {"positions": _CELLS, written(last): f"if {last} holds values"}
     question = Unclear(f"{_heading(columns)} They may be positions or values.", options)
