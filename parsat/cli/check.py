@@ -41,7 +41,12 @@ def check(path: Path, overrides: list[str], ranks: int | None, plot: bool = Fals
     show({"Size": case.size(ranks).splitlines()})
 
     remarks = []
-    if math.prod(cells) > MOST_CELLS and _fit_any_grid([*initial.values(), *model.potential], stored["mask"]):
+    movable = not any(source.depends_on_cells([name]) for name, source in model.data_sources.items())
+    if (
+        math.prod(cells) > MOST_CELLS
+        and movable
+        and _fit_any_grid([*initial.values(), *model.potential], stored["mask"])
+    ):
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")
@@ -85,7 +90,7 @@ def _understood(case: Case) -> list[str]:
 
 
 def _accounts(source: Source, what: str) -> dict[str, Any]:
-    """One source may serve several species, and its account then has that species' name."""
+    """Return each line about a file, with how it lies on the grid. One that serves several species has several."""
     return dict([source.accounts[what]] if what in source.accounts else source.accounts.values())
 
 

@@ -125,7 +125,7 @@ def known(names: Sequence[str], given: dict[str, str]) -> dict[str, str]:
     found = dict(given)
     for role in (role for role in "xyzr" if role not in given):
         own = [name for name in names if axis_named(name) == role]
-        if role == "r" and found.keys() - {"t"}:  # Beside x, it is a cell's radius.
+        if role == "r" and (found.keys() - {"t"} or is_from_tool(names)):  # Beside x, it is a cell's radius.
             break
         if len(own) > 1:
             options = {f"{role}={written(name)}": f"to use {name}" for name in own}

@@ -22,6 +22,7 @@ from parsat.data.contents import (
     MAX_TEXT_BYTES,
     TOO_LARGE,
     Array,
+    Candidates,
     Contents,
     Meaning,
     Positions,
@@ -110,12 +111,15 @@ class Source:
         with self.offering(lambda source: source.meaning(names)):
             return self.meaning(names)
 
+    def depends_on_cells(self, names: Sequence[str]) -> bool:
+        """Return whether the number of the grid's cells may settle how it is read."""
+        found = self.meaning(names)
+        return isinstance(found, Candidates) or (isinstance(found, Array) and bool(found.margins or found.partial))
+
     def meaning(self, names: Sequence[str]) -> Meaning:
         """Do as `pick` does, but leave a question as `Unclear`."""
         contents = self.contents
-        parts = list(
-            contents.columns() if isinstance(contents, Table) else () if isinstance(contents, Array) else contents
-        )
+        parts = _names_in(contents)
         selectors = Selectors(self.part, parts)
         if isinstance(contents, Mapping) and _names_columns(selectors):
             contents = _as_table(contents) or contents
@@ -125,7 +129,8 @@ class Source:
             return _array_meaning(contents, selectors, names)
         name = selectors.part(parts) or (find(names[0], parts) if names else None)
         if name is None and len(parts) > 1 and not (DEFAULT in contents and contents[DEFAULT].white):
-            if any(word.lower() not in WORDS and number(word) is None for word in selectors.words):
+            selectors.words = [word for word in selectors.words if word.lower() not in WORDS and number(word) is None]
+            if selectors.words:  # A misspelt name.
                 selectors.finish()
             raise several(parts)
         name = name or parts[-1]
@@ -134,7 +139,7 @@ class Source:
 
     def names_a_part(self) -> bool:
         """Return whether a selector picks one of several arrays."""
-        parts = list(self.contents) if isinstance(self.contents, Mapping) else []
+        parts = _names_in(self.contents)
         return any(find(word, parts) for word in Selectors(self.part, parts).words)
 
     @contextmanager
@@ -143,10 +148,9 @@ class Source:
         try:
             yield
         except Unclear as question:
-            if self.path is None:
-                raise InputError(
-                    f"{question} Keep only the rows and the columns that you want, and call the coordinates x, y and z."
-                ) from None
+            if self.path is None:  # Only a file has selectors.
+                cure = " Keep only the rows and the columns that you want, and call the coordinates x, y and z."
+                raise InputError(str(question) + cure * isinstance(self.contents, Table)) from None
             for trial in trials:
                 if offers := dict(islice(self._answers(question, trial, _MOST_QUESTIONS), _MOST_OFFERS)):
                     ways = [f"{f'{Path(self.path).name}:{part}'!r} {why}".strip() for part, why in offers.items()]
@@ -256,6 +260,12 @@ def _read(path: Path, ending: str) -> Contents:
     return contents
 
 
+def _names_in(contents: Contents) -> list[str]:
+    if isinstance(contents, Array):
+        return []
+    return list(contents.columns() if isinstance(contents, Table) else contents)
+
+
 def _names_columns(selectors: Selectors) -> bool:
     return any(key.lower() in tuple("xyzr") and number(value) is None for key, value in selectors.pairs.items())
 
@@ -286,6 +296,8 @@ def _array_meaning(array: Array, selectors: Selectors, names: Sequence[str]) -> 
         if header or index:
             left = " and ".join(["row"] * header + ["column"] * index)
             array = Array(array.values[int(header) :, int(index) :], about=f"without its first {left}")
+            if not array.values.size:
+                raise InputError(f"it holds nothing {array.about}. Leave out that selector.")
         if _names_columns(selectors) and (table := _as_table(array)):
             selectors.names = list(table.columns())
             return tables.meaning(table, selectors, names)

@@ -122,13 +122,8 @@ def sliced(array: Array, selectors: Selectors) -> Array | Candidates:
     kept = {axis: line for axis, line in array.axes.items() if index[axes.index(axis)] == slice(None)}
     about = ", ".join(filter(None, [array.about, *picks]))
     found = replace(array, values=array.values[tuple(index)], axes=kept, leading={}, about=about)
-    if (
-        not is_picture
-        and "t" not in axes
-        and not array.axes
-        and array.values.ndim > 1
-        and (text := selectors.take("frame"))
-    ):
+    is_plain = not (is_picture or array.leading or array.axes)
+    if is_plain and array.values.ndim > 1 and (text := selectors.take("frame")):
         return _frame(found, text, from_matlab)
     return found
 

@@ -12,9 +12,11 @@ from parsat.data.columns import LAYER, MEASURE, Columns, numeric, select, siblin
 from parsat.data.contents import Array, Candidates, Meaning, Positions, Radial, Table, in_order, is_monotone
 from parsat.data.selectors import Selectors, Unclear, distinct, find, listed, several, written
 from parsat.errors import InputError
+from parsat.formula.names import shown
 
 _COUNTERS = ("", "v", "x", "c", "var", "col", "column")  # What programs put before the number of a matrix's column.
 _EMPTIEST = 100  # Places of a lattice for each row, beyond which the rows are not the cells inside a mask.
+_WITH_UNIT = re.compile(r"[-+.,\d]+ \D+")
 _CELLS = "for the positions of cells"
 
 
@@ -28,7 +30,11 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
         raise InputError(f"positions have no values, so the selector {columns.chosen!r} has no effect. Leave it out.")
     value = columns.chosen or (find(names[0], list(columns.others)) if names and not as_positions else None)
     free = _may_hold_values(table, columns)
+
     space = {role: values for role, values in columns.coordinates.items() if role != "t"}
+    if "r" in space and len(space) > 1:
+        raise InputError(f"{_heading(columns)} They give r and {max(space)}. Leave one out, as in :{max(space)}=all.")
+    # Coordinates with no values are positions, and so are those with only what an image tool measures.
     only_measures = all(map(MEASURE.search, free)) if columns.from_tool else not free
     as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and only_measures
     mirrored = selectors.mirrored(as_positions and columns.from_tool and "y" in space)
@@ -51,12 +57,11 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
 
 def _may_hold_values(table: Table, columns: Columns) -> list[str]:
     """Return the columns that are neither labels, nor the numbers of rows or frames, nor a measure with no values."""
-    numbers = {name: values for name, values in columns.others.items() if name not in table.aside}
-    numbers = {
-        name: values for name, values in numbers.items() if not (MEASURE.search(name) and np.isnan(values).all())
-    }
-    free = [name for name in numbers if name == "T" or not LAYER.fullmatch(name)]
-    return free or [name for name, values in numbers.items() if (values % 1 > 0).any()]
+    names = [name for name in columns.others if name not in table.aside]
+    names = [name for name in names if not (MEASURE.search(name) and np.isnan(columns.others[name]).all())]
+    free = [name for name in names if name == "T" or not LAYER.fullmatch(name)]
+    # As the only such column, an "image" of fractions is no image's number.
+    return free or [name for name in names if re.match("(?i)image|ch", name) and (columns.others[name] % 1 > 0).any()]
 
 
 def _refuse_pooling(columns: Columns, values: Sequence[str | None]) -> None:
@@ -84,6 +89,10 @@ def _positions(table: Table, columns: Columns, free: list[str], width: float | N
     found = Positions(coordinates, width)
     if asked:
         return found
+    for name, values in columns.others.items():
+        if values.dtype.kind == "O" and all(map(_WITH_UNIT.fullmatch, values)):
+            problem = f"{_heading(columns)} If {name} holds values, remove their units, as in {shown(values[0])}."
+            raise Unclear(problem, {"positions": _CELLS})
     last = columns.headings[max(coordinates)]
     options = {"positions": _CELLS, written(last): f"if {last} holds values"}
     question = Unclear(f"{_heading(columns)} They may be positions or values.", options)
@@ -188,10 +197,8 @@ def _at_points(columns: Columns, space: dict[str, np.ndarray], used: list[str], 
 
 
 def _no_lattice(columns: Columns, rows: int) -> str:
-    cure = "Interpolate values to one, or mask its gaps" + (
-        "." if columns.chosen else "; if they are cells, add :positions."
-    )
-    return f"{_heading(columns)} Its {rows:,} points do not form a full lattice. {cure}"
+    cells = "" if columns.chosen else " If they are cells, add :positions."
+    return f"{_heading(columns)} Its {rows:,} points do not form a full lattice: fill it, or mask its gaps.{cells}"
 
 
 def _groups(columns: Columns, used: list[str], repeats: int) -> dict[str, str]:

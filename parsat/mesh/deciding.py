@@ -108,13 +108,13 @@ def _without_header(
     if len(axes) == 3 and columns == 3:
         return as_positions(data)
     length = rows / columns / max(1, wanted[0] / wanted[-1])
-    if (len(axes) == 2 and length > (2 if columns <= 3 else _LONG)) or len(axes) == 3:
+    if (len(axes) == 2 and length > (2 if columns <= 3 else _LONG)) or (len(axes), columns) == (3, 4):
         if len(axes) == columns and not (np.diff(np.asarray(data.values, dtype=float)[:, 0]) > 0).all():
             return as_positions(data)
         raise Unclear(
             f"its {rows} rows of {columns} numbers can be read in several ways. Name the columns in a header, "
             "or by their letters.",
-            naming(["ABC"[:count] for count in {min(len(axes), columns - 1), len(axes)}]) | _MATRIX,
+            naming(["ABC"[:count] for count in (min(len(axes), columns - 1), len(axes))]) | _MATRIX,
         )
     return data
 
@@ -122,15 +122,14 @@ def _without_header(
 def _ask_about_margins(data: Array, wanted: tuple[int, ...]) -> None:
     """Refuse a first row or column that may be labels, if it stands out, or if the rest has the grid's proportions."""
     rows, columns = data.values.shape
-    across, up = (1, wanted[0]) if len(wanted) == 1 else wanted[:-3:-1]
+    up, across = (wanted[0], 1) if len(wanted) == 1 else wanted[-2:]
     if (rows, columns) == (up, across):
         return
     doubts = [selector for selector, stands_out in data.margins.items() if stands_out]
     for selectors in (["header"], ["index"], ["header", "index"]):
         rest = (rows - ("header" in selectors), columns - ("index" in selectors))
-        fits = rest == (up, across) or (
-            len(wanted) > 1 and rest[0] * across == rest[1] * up and rows * across != columns * up
-        )
+        in_proportion = len(wanted) > 1 and rest[0] * across == rest[1] * up and rows * across != columns * up
+        fits = in_proportion or rest == (up, across)
         if fits and set(selectors) <= set(data.margins):
             doubts = selectors
     if doubts:

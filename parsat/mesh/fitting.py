@@ -179,7 +179,9 @@ def _index(data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis]) -> 
             if shape[place] > 1:
                 points = data.axes[name]
                 option = "slice=1" if points is None else f"{name}={written(points[0])}"
-                raise Unclear(f"it varies along {name}, which the grid lacks.", {option: ""})
+                raise Unclear(
+                    f"it varies along {name}, which the grid lacks. Add that axis, or keep one {name}.", {option: ""}
+                )
             index[place] = 0
     needed = sum(name in names for name in data.axes) if data.axes else len(axes)
     if layer and index.count(None) == needed + 1 and shape[0] == layer[1] and data.white is None:

@@ -97,3 +97,11 @@ def test_the_picture_shows_the_start_the_data_and_the_mask(command, monkeypatch,
     assert panels["mask"].lines[0].get_xydata().tolist() == [[0.5, 3.5], [2.5, 2.5]]
     with pytest.raises(InputError, match="which the case reads"):
         command("check", "a.toml", "--output", "dish.png")
+
+
+@pytest.mark.usefixtures("files")
+def test_a_file_that_only_its_own_grid_explains_is_tried_on_that_grid(command, monkeypatch):
+    monkeypatch.setattr(check, "MOST_CELLS", 10)
+    np.save("frames.npy", np.ones((3, 4, 6)))
+    changes = ["mask=none", "potential=none", "data.cells=frames.npy:frame=2"]
+    assert "frame 2 of 3" in command("check", "a.toml", *(f"--set={change}" for change in changes))

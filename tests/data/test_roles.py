@@ -131,6 +131,7 @@ LIST, VALUES = cells("x,y,Slice", "{x},{y},1"), lattice("x,y,rho", "{x},{y},{v}"
         (LIST, "flip=no", "already counts upwards"),
         (LIST, "header", "no effect"),
         (LIST, "positions,matrix", "no effect"),
+        (VALUES, "r=x", "r and y"),
         (VALUES, "rho,width=0", "no effect"),
         (cells("XM,YM", "{x},{y}"), "flip", "already counts downwards"),
         ("x,rho\n0,1\n6,1\n", "flip", "no effect"),
@@ -213,6 +214,7 @@ def test_what_is_understood_is_read(text, part, grid, expected):
         (cells("name,x,y", "c{i},{x},{y}", "median,1,1"), "'median' sums up"),
         ("# t = 0\n1,5\n2,2\n# t = 1\n1,5\n2,2\n", "another table starts at '# t = 1'"),
         (lattice("x,y,rho", "{x},{y},{v} mM"), "'rho' holds text"),
+        (lattice("x,y,dose", "{x},{y},{v} mM"), "remove their units"),
         (cells("row,col", "{y},{x}"), "role of row, col is unknown"),
         ("\n".join(VALUES.splitlines()[:-1]), "full lattice"),
     ],
@@ -220,6 +222,26 @@ def test_what_is_understood_is_read(text, part, grid, expected):
 def test_what_is_not_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         start(written(text), PLANE)
+
+
+PIECES = ["flip", "flip=no", "positions", "matrix", "header", "index", "width=0", "frame=1", "t=0", "x=A", "y=B", "x=y"]
+PIECES += ["r=x", "y=all", "Slice=1", "z=1", "x", "1", "axes=xy", "axes=tx", "=", "rho"]
+
+
+@settings(max_examples=300)
+@given(
+    st.sampled_from(
+        [LIST, VALUES, SERIES, PROFILE, "1,2\n", "0\n1\n", "a,b\n1,2\n", "r,W\n0,1\n1,0\n", "a.mat", "a.tif"]
+    ),
+    st.lists(st.sampled_from(PIECES), max_size=3, unique=True),
+    st.sampled_from([LINE, PLANE, SPACE]),
+)
+def test_any_selectors_are_applied_or_refused(text, pieces, grid):
+    scipy.io.savemat("a.mat", {"rho": FIELD, "x": X, "t": 0})
+    tifffile.imwrite("a.tif", np.array([FIELD, FIELD]))
+    name = text if text.startswith("a.") else written(text)
+    with suppress(InputError):
+        assert start(name + f":{','.join(pieces)}" * bool(pieces), grid).shape == grid.shape
 
 
 def test_times_are_not_pooled_in_python_either():
