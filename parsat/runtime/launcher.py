@@ -30,7 +30,8 @@ def alone() -> bool:
 
 def _is_set(name: str) -> bool:
     """In the one terminal that `srun --pty` starts, Slurm's variables tell of that shell, not of this process."""
-    return name in os.environ and not (name.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ)
+    in_shell = "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_PROCID", "0") == "0"
+    return name in os.environ and not (name.startswith("SLURM") and in_shell)
 
 
 def cores() -> int:

@@ -55,6 +55,8 @@ def start_mpi() -> None:
         import_module("mpi4py.MPI")
         return
     before = {name: os.environ[name] for name in _ALONE if name in os.environ}
+    if "SLURM_STEP_ID" in os.environ:  # In the shell of `srun --pty`, Open MPI would look for a launcher, and abort.
+        before["SLURM_STEP_ID"] = os.environ.pop("SLURM_STEP_ID")
     os.environ.update(_ALONE)
     try:
         import_module("mpi4py.MPI")

@@ -55,11 +55,24 @@ def test_a_caught_or_successful_exit_ends_nothing():
 
 @pytest.mark.parametrize(
     ("more", "is_alone"),
-    [({}, False), ({"SLURM_PTY_PORT": "1"}, True), ({"SLURM_PTY_PORT": "1", "OMPI_COMM_WORLD_SIZE": "2"}, False)],
+    [
+        ({}, False),
+        ({"SLURM_PTY_PORT": "1"}, True),
+        ({"SLURM_PTY_PORT": "1", "SLURM_PROCID": "1"}, False),
+        ({"SLURM_PTY_PORT": "1", "OMPI_COMM_WORLD_SIZE": "2"}, False),
+    ],
 )
 def test_the_shell_of_an_interactive_job_is_no_launcher(more, is_alone, monkeypatch):
     monkeypatch.setattr("os.environ", {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", **more})
     assert alone() == is_alone
+
+
+def test_mpi_starts_in_the_shell_of_an_interactive_job():
+    shell = {"SLURM_NODELIST": "localhost", "SLURM_JOBID": 1, "SLURM_STEP_ID": 0, "SLURM_PTY_PORT": 1}
+    script = (
+        "import os; from parsat.runtime.parallel import MPI; print(MPI.COMM_WORLD.size, os.environ['SLURM_STEP_ID'])"
+    )
+    assert run(python(script), env=shell).stdout.split() == ["1", "0"]
 
 
 def test_a_launcher_from_another_mpi_is_refused():
