@@ -19,11 +19,10 @@ from parsat.measures.state import domain_of, on_cells
 from parsat.mesh.grid import Grid
 from parsat.model.entries import description
 from parsat.model.model import Model
+from parsat.scheme.initial import initial_density
+from parsat.scheme.problem import Problem
 from parsat.stepping.choice import choose
 from parsat.stepping.evolution import Evolution
-from parsat.system.equation import Equation
-from parsat.system.initial import initial_density
-from parsat.terms.problem import Problem
 from parsat.timeloop import footprint
 from parsat.timeloop.notices import Notices
 from parsat.timeloop.progress import Progress
@@ -47,7 +46,8 @@ class Simulation(Runnable):
         sampling: "centre" takes the data, V and W at cell centres, and "average" as cell averages.
         walls: Open walls, such as {"x_min": {"value": 0.5}, "x_max": {"outflux": "0.3 * rho"}}, per species.
         time: The time of the initial data.
-        time_order: 1 or 2, for the two implicit schemes. The default is 1 with a fixed dt, and 2 under error control.
+        time_order: For the two implicit schemes, the highest order in time, from 1 to 5. The default is 5 under error
+            control. With a fixed dt it is 1, and 2 is the most.
         measures: Formulas for `measure` by name, which are stored with a run, and then drawn and exported.
     """
 
@@ -80,8 +80,7 @@ class Simulation(Runnable):
         self.measures = MappingProxyType({} if measures is None else self._measures.named)
         footprint.check(model, grid, self.order, explicit=not steppers[0].solves)
         PETSc.garbage_cleanup(grid.comm)  # In parallel, this alone frees what earlier simulations held.
-        problem = Problem(model, grid, sampling == "average", walls)
-        equation = Equation(problem, self.order, steppers[0].published)
+        problem = Problem(model, grid, sampling == "average", walls, self.order, steppers[0].published)
         self._walls, self._published = copy.deepcopy(walls), steppers[0].published
         self._settings: dict[str, Any] = {
             "scheme": scheme,
@@ -90,7 +89,7 @@ class Simulation(Runnable):
             "walls": description(walls or None),
             "time": start,
         } | ({} if time_order is None else {"time_order": steppers[0].time_order(self.order)})
-        self.evolution = Evolution(equation, steppers[0], steppers[-1], initial_density(problem, initial, start), start)
+        self.evolution = Evolution(problem, steppers[0], steppers[-1], initial_density(problem, initial, start), start)
         for name in self.measures:  # Data that do not cover the domain are refused now, and not after a long run.
             self.measure(name)
 
@@ -179,15 +178,14 @@ class Simulation(Runnable):
 
         grid, settings = self.grid, dict[str, Any](self._settings, walls=self._walls, time=0)
 
-        def equation_of(model: Model) -> Equation:
-            problem = Problem(model, grid, settings["sampling"] == "average", self._walls)
-            return Equation(problem, self.order, self._published)
+        def problem_of(model: Model) -> Problem:
+            return Problem(model, grid, settings["sampling"] == "average", self._walls, self.order, self._published)
 
         def restart(model: Model, block: np.ndarray) -> Simulation:
             initial = {name: self._gathered_by(name, block) for name in model.initial_data(0)}
             return Simulation(model, grid, initial, **settings)
 
-        return Subject(self.model, grid, self.time, equation_of, self.describe(), self._gathered_by, restart)
+        return Subject(self.model, grid, self.time, problem_of, self.describe(), self._gathered_by, restart)
 
     def _gathered_by(self, name: str | None, variables: np.ndarray) -> np.ndarray:
         if name is None:

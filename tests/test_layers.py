@@ -7,7 +7,7 @@ from pathlib import Path
 import parsat
 
 LAYERS = ["errors", "formula", "data", "model", "runtime", "mesh", "measures", "terms", "system", "solve", "stepping"]
-LAYERS += ["storage", "timeloop analysis"]  # All else is what users touch.
+LAYERS += ["solve", "stepping", "storage", "timeloop analysis"]  # All else is what users touch.
 ROOT = Path(parsat.__file__).parent
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
@@ -32,7 +32,7 @@ def layer(module):
 
 
 def test_a_layer_imports_only_those_above_it():
-    assert "system.method" in IMPORTS["solve.newton"]
+    assert "scheme.system" in IMPORTS["solve.newton"]
     assert [(name, other) for name in IMPORTS for other in IMPORTS[name] if layer(other) > layer(name)] == []
 
 

@@ -20,10 +20,10 @@ import numpy as np
 import problems
 
 from parsat import Grid
+from parsat.convolution.circulant import Circulant
+from parsat.convolution.matrix import KernelMatrix
+from parsat.convolution.transform import team_sizes
 from parsat.mesh.blocks import process_grid
-from parsat.terms.circulant import Circulant
-from parsat.terms.kernel_matrix import Interaction
-from parsat.terms.transform import team_sizes
 
 SPECIES = 2
 
@@ -31,7 +31,7 @@ SPECIES = 2
 def convolution(kernel: str, cells: int, window: list[float], ranks: int, every_mode: bool) -> tuple[float, float]:
     """Return the messages and bytes that a rank sends for one convolution."""
     grid, shape = Grid(x=(-2, 2), y=(-2, 2), cells=cells), [round(side) for side in window]
-    kernels = Interaction(problems.adhesion(16, kernel).model, grid, average=False)
+    kernels = KernelMatrix(problems.adhesion(16, kernel).model, grid, average=False)
     modes = shape[1] + 1 if every_mode else Circulant(kernels, grid.comm, shape, kernels.reach, [False] * 2).modes
     across, teams = process_grid(grid.shape, ranks)[-1], team_sizes(ranks)
     size = 8 * math.prod(shape) / ranks * (1 - 1 / across)

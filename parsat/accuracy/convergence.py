@@ -43,7 +43,7 @@ class Convergence:
         if isinstance(given, Mapping):
             given = {name: share for name, share in given.items() if spelling(str(name)) not in simulation.model.fields}
         entries = simulation.model.per_species(given, "exact", time=True, arrays=True)
-        exact = evolution.equation.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
+        exact = evolution.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
         error = np.abs(evolution.density()[..., : len(entries)].reshape(exact.shape) - exact)
         row = {
             "L1": grid.comm.allreduce(float(error.sum())) * grid.cell_volume,

@@ -13,8 +13,8 @@ from parsat.analysis.dispersion_box import RESOLVED, SMEARED, Spectrum, survey
 from parsat.case import read_case
 from parsat.case.reader import Case
 from parsat.cli.report import print_sections
+from parsat.convolution.traps import cut_by_the_period, unresolved
 from parsat.mesh.sampling import sample
-from parsat.terms.kernel_traps import cut_by_the_period, unresolved
 
 
 def dispersion(path: Path, overrides: list[str], output: Path | None) -> None:

@@ -21,13 +21,13 @@ def evaluate(expr: sympy.Expr, values: Mapping[sympy.Symbol, Any], **variables: 
     steps, (output,) = program((expr,))
     results: list[Any] = []
     with np.errstate(all="ignore"):
-        for code, array, inputs, spent in steps:
+        for symbol, array, inputs, spent in steps:
             if array is not None:
                 results.append(array(*(results[i] for i in inputs)))
-            elif code == "r" and "r" not in known:
+            elif symbol == "r" and "r" not in known:
                 results.append(np.sqrt(sum(known[name] ** 2 for name in "xyz" if name in known)))
             else:
-                results.append(known[code])
+                results.append(known[symbol])
             for i in spent:
                 results[i] = None
     result = np.empty(np.broadcast_shapes(*{value.shape for value in known.values()}))

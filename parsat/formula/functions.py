@@ -10,7 +10,6 @@ import sympy
 
 X, Y, Z, T, R, SIGMA = sympy.symbols("x y z t r sigma", real=True)
 DIMENSION = sympy.Symbol("dimension", real=True)  # Named kernels depend on it, and a model has no grid.
-_IF_EITHER_IS_NAN = "math.nan if math.isnan({0}) | math.isnan({1}) else"
 
 
 class Slot(sympy.Symbol):
@@ -32,7 +31,6 @@ class RealFunction(sympy.Function):
     """
 
     is_real = True
-    code: str  # The version for compiled loops. Each argument is a name or a number, so it may be repeated.
     _imp_: Callable[..., Any]  # The NumPy version, under the name that SymPy looks for.
     slopes: Callable[..., tuple[Any, ...]]
 
@@ -53,70 +51,61 @@ class noise(sympy.Function):
     is_real = True
 
 
-def define(name: str, code: str, array: Callable[..., Any], slopes: Callable[..., tuple[Any, ...]]) -> Any:
-    """Return a RealFunction, given its code for numbers, its NumPy version and its partial derivatives."""
-    members = {"code": code, "_imp_": staticmethod(array), "slopes": staticmethod(slopes), "__module__": __name__}
+def define(name: str, array: Callable[..., Any], slopes: Callable[..., tuple[Any, ...]]) -> Any:
+    """Return a RealFunction, given its NumPy version and its partial derivatives."""
+    members = {"_imp_": staticmethod(array), "slopes": staticmethod(slopes), "__module__": __name__}
     return type(name, (RealFunction,), members)
 
 
-def _comparison(name: str, operator: str, test: Callable[..., Any]) -> Any:
+def _comparison(name: str, test: Callable[..., Any]) -> Any:
     # A NaN stays one, so that a comparison cannot hide a formula that is undefined.
     def array(a: Any, b: Any) -> Any:
         return np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
-    return define(name, f"{_IF_EITHER_IS_NAN} 1.0 if {{0}} {operator} {{1}} else 0.0", array, lambda a, b: (0, 0))
+    return define(name, array, lambda a, b: (0, 0))
 
 
-def _special(name: str, code: str, slope: Callable[..., Any]) -> Any:
+def _special(name: str, slope: Callable[..., Any]) -> Any:
     def array(a: Any) -> Any:
         return getattr(import_module("scipy.special"), name.lower())(a)  # Few models need this slow import.
 
-    return define(name, code, array, lambda a: (slope(a),))
+    return define(name, array, lambda a: (slope(a),))
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
 
 
-below = _comparison("below", "<", np.less)
-at_most = _comparison("at_most", "<=", np.less_equal)
-same = _comparison("same", "==", np.equal)
-choose: Any = define(
-    "choose",
-    "{0} if math.isnan({0}) else {1} if {0} != 0 else {2}",
-    _where,
-    lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1)),
-)
-held = define("held", "{0}", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
-signum = define("signum", "1.0 if {0} > 0 else -1.0 if {0} < 0 else abs({0})", np.sign, lambda a: (0,))
-absolute = define("absolute", "abs({0})", np.abs, lambda a: (signum(a),))
-minimum = define(
-    "minimum", "{0} if ({0} < {1}) | math.isnan({0}) else {1}", np.minimum, lambda a, b: (at_most(a, b), below(b, a))
-)
-maximum = define(
-    "maximum", "{0} if ({0} > {1}) | math.isnan({0}) else {1}", np.maximum, lambda a, b: (at_most(b, a), below(a, b))
-)
-tan: Any = define("tan", "math.tan({0})", np.tan, lambda a: (1 + tan(a) ** 2,))
-asin = define("asin", "math.asin({0})", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
-acos = define("acos", "math.acos({0})", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
-atan = define("atan", "math.atan({0})", np.arctan, lambda a: (1 / (1 + a**2),))
-angle = define("angle", "math.atan2({0}, {1})", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
-sinh: Any = define("sinh", "math.sinh({0})", np.sinh, lambda a: (cosh(a),))
-cosh: Any = define("cosh", "math.cosh({0})", np.cosh, lambda a: (sinh(a),))
-tanh: Any = define("tanh", "math.tanh({0})", np.tanh, lambda a: (1 - tanh(a) ** 2,))
-asinh = define("asinh", "math.asinh({0})", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
-acosh = define("acosh", "math.acosh({0})", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
-atanh = define("atanh", "math.atanh({0})", np.arctanh, lambda a: (1 / (1 - a**2),))
-floor = define("floor", "np.floor({0})", np.floor, lambda a: (0,))
-mod = define("mod", "{0} % {1}", np.mod, lambda a, b: (1, -floor(a / b)))
-erf = _special("erf", "math.erf({0})", lambda a: constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)))
-erfc = _special("erfc", "math.erfc({0})", lambda a: -erf.slopes(a)[0])
-J0: Any = _special("J0", "bessel.j0({0}, 0)", lambda a: -J1(a))
-J1: Any = _special("J1", "bessel.j1({0}, 0)", lambda a: choose(a, J0(a) - J1(a) / a, sympy.S.Half))
-I0: Any = _special("I0", "bessel.i0({0}, 0)", lambda a: I1(a))  # noqa: PLW0108 (I1 does not exist yet)
-I1: Any = _special("I1", "bessel.i1({0}, 0)", lambda a: choose(a, I0(a) - I1(a) / a, sympy.S.Half))
-K0: Any = _special("K0", "bessel.k0({0}, 0)", lambda a: -K1(a))
-K1: Any = _special("K1", "bessel.k1({0}, 0)", lambda a: -K0(a) - K1(a) / a)
+below = _comparison("below", np.less)
+at_most = _comparison("at_most", np.less_equal)
+same = _comparison("same", np.equal)
+choose: Any = define("choose", _where, lambda c, a, b: (0, choose(c, 1, 0), choose(c, 0, 1)))
+held = define("held", lambda a: a, lambda a: (1,))  # Its argument, hidden from SymPy's rewriting.
+signum = define("signum", np.sign, lambda a: (0,))
+absolute = define("absolute", np.abs, lambda a: (signum(a),))
+minimum = define("minimum", np.minimum, lambda a, b: (at_most(a, b), below(b, a)))
+maximum = define("maximum", np.maximum, lambda a, b: (at_most(b, a), below(a, b)))
+tan: Any = define("tan", np.tan, lambda a: (1 + tan(a) ** 2,))
+asin = define("asin", np.arcsin, lambda a: (1 / sympy.sqrt(1 - a**2),))
+acos = define("acos", np.arccos, lambda a: (-1 / sympy.sqrt(1 - a**2),))
+atan = define("atan", np.arctan, lambda a: (1 / (1 + a**2),))
+angle = define("angle", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)))
+sinh: Any = define("sinh", np.sinh, lambda a: (cosh(a),))
+cosh: Any = define("cosh", np.cosh, lambda a: (sinh(a),))
+tanh: Any = define("tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,))
+asinh = define("asinh", np.arcsinh, lambda a: (1 / sympy.sqrt(a**2 + 1),))
+acosh = define("acosh", np.arccosh, lambda a: (1 / sympy.sqrt(a**2 - 1),))
+atanh = define("atanh", np.arctanh, lambda a: (1 / (1 - a**2),))
+floor = define("floor", np.floor, lambda a: (0,))
+mod = define("mod", np.mod, lambda a, b: (1, -floor(a / b)))
+erf = _special("erf", lambda a: constant(2 / math.sqrt(math.pi)) * sympy.exp(-(a**2)))
+erfc = _special("erfc", lambda a: -erf.slopes(a)[0])
+J0: Any = _special("J0", lambda a: -J1(a))
+J1: Any = _special("J1", lambda a: choose(a, J0(a) - J1(a) / a, sympy.S.Half))
+I0: Any = _special("I0", lambda a: I1(a))  # noqa: PLW0108 (I1 does not exist yet)
+I1: Any = _special("I1", lambda a: choose(a, I0(a) - I1(a) / a, sympy.S.Half))
+K0: Any = _special("K0", lambda a: -K1(a))
+K1: Any = _special("K1", lambda a: -K0(a) - K1(a) / a)
 
 
 def exp(power: sympy.Expr) -> sympy.Expr:

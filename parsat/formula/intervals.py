@@ -20,11 +20,11 @@ _SIGNED = (np.divide, np.power, np.arctan2)  # They jump between -0 and 0.
 def enclosures(formula: sympy.Expr, known: Mapping[str, Any], times: Bounds) -> Iterator[Bounds]:
     """Yield the least and the largest value of each part that depends on time, and last of the whole formula."""
     results: list[Any] = []
-    for code, operation, inputs, spent in program((formula,))[0]:
+    for symbol, operation, inputs, spent in program((formula,))[0]:
         arguments = [results[i] for i in inputs]
         with np.errstate(all="ignore"):
             if operation is None:
-                results.append(times if code == "t" else known[code])
+                results.append(times if symbol == "t" else known[symbol])
             elif not any(isinstance(argument, tuple) for argument in arguments):
                 results.append(operation(*arguments))
             else:

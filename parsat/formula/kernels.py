@@ -14,8 +14,8 @@ _EDGE = constant(1 + 1e-12)
 
 # Marks of a profile whose integral is 1, by which a grid can keep that integral. The second argument is the distance
 # beyond which the profile is round-off, or 0.
-fading = define("fading", "{0}", lambda profile, reach: profile, lambda profile, reach: (1, 0))
-ball = define("ball", "{0}", lambda profile, radius: profile, lambda profile, radius: (1, 0))
+fading = define("fading", lambda profile, reach: profile, lambda profile, reach: (1, 0))
+ball = define("ball", lambda profile, radius: profile, lambda profile, radius: (1, 0))
 
 
 def unmarked(expr: sympy.Expr) -> sympy.Expr:

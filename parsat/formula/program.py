@@ -10,13 +10,13 @@ import sympy
 
 from parsat.formula.functions import RealFunction
 
-Operation = tuple[str, Callable[..., Any]]  # Its code for numbers, and its NumPy version.
+Operation = tuple[str, Callable[..., Any]]  # Its name, and its NumPy version.
 
-_ADD, _MULTIPLY, _DIVIDE = ("{0} + {1}", np.add), ("{0} * {1}", np.multiply), ("{0} / {1}", np.divide)
+_ADD, _MULTIPLY, _DIVIDE = ("add", np.add), ("multiply", np.multiply), ("divide", np.divide)
 # Unlike C's pow, NumPy 2's `power` takes a square root for the exponent 0.5.
-_POWER, _ROOT = ("{0} ** {1}", np.float_power), ("math.sqrt({0})", np.sqrt)
+_POWER, _ROOT = ("pow", np.float_power), ("sqrt", np.sqrt)
 _NATIVE: dict[Any, Operation] = {
-    getattr(sympy, name): (f"math.{name}({{0}})", getattr(np, name)) for name in ("exp", "log", "sin", "cos")
+    getattr(sympy, name): (name, getattr(np, name)) for name in ("exp", "log", "sin", "cos")
 }
 _MOST_MULTIPLIED = 16  # Whole powers up to this are products, which are quicker than pow and nearly as exact.
 
@@ -24,10 +24,10 @@ _MOST_MULTIPLIED = 16  # Whole powers up to this are products, which are quicker
 class Step(NamedTuple):
     """One operation, on the results of earlier steps. Those in `spent` are not needed again.
 
-    With no `array`, `code` is the name of a variable.
+    With no `array` it is a variable, and with no `inputs` a number.
     """
 
-    code: str
+    name: str
     array: Callable[..., Any] | None
     inputs: tuple[int, ...]
     spent: list[int]
@@ -67,8 +67,7 @@ def program(formulas: tuple[sympy.Expr, ...]) -> tuple[list[Step], list[int]]:
             return emit((part.name, None))
         if part.is_Atom:
             value = float(part) if part.is_extended_real else math.nan
-            code = repr(value).replace("inf", "math.inf").replace("nan", "math.nan")
-            return emit((code, partial(np.float64, value)))
+            return emit((repr(value), partial(np.float64, value)))
         if part.is_Add:
             return fold(_ADD, part.args)
         if part.is_Pow:
@@ -77,7 +76,7 @@ def program(formulas: tuple[sympy.Expr, ...]) -> tuple[list[Step], list[int]]:
             above, under = _fraction(part)
             product = fold(_MULTIPLY, above)
             return emit(_DIVIDE, product, fold(_MULTIPLY, under)) if under else product
-        operation = (part.code, part._imp_) if isinstance(part, RealFunction) else _NATIVE[part.func]
+        operation = (part.func.__name__, part._imp_) if isinstance(part, RealFunction) else _NATIVE[part.func]
         return emit(operation, *map(visit, part.args))
 
     outputs = [visit(formula) for formula in formulas]

@@ -9,18 +9,19 @@ import numpy as np
 from parsat.mesh.blocks import Blocks
 
 Array = np.ndarray
-_RUN = 128  # Sums are taken in runs of this length. One long sum would lose more than the mass may drift.
+RUN = 512  # Sums are taken in runs of this length. One long sum would lose more than the mass may drift.
 
 
 def compartments(
     comm: Any, blocks: Blocks, inside: Array | None, spread: Callable[[Array], Array]
 ) -> tuple[Array, int]:
-    """Return short runs of this rank's cells as rows (start, stop, compartment), and the count of all. Collective."""
-    starts, labels, count = np.arange(0, blocks.count, _RUN), np.zeros(blocks.count, dtype=np.int8), 1
+    """Return short runs of ghosted cells as rows (start, stop, compartment), and the count of all. Collective."""
+    starts, labels, count = np.arange(0, blocks.ghosted_count, RUN), np.zeros(blocks.ghosted_count, dtype=int), 1
     if inside is not None:
-        labels, count = _label(comm, blocks, inside, spread)
+        own, count = _label(comm, blocks, inside, spread)
+        labels = spread(own[:, None] + 1.0)[0, : len(labels)].astype(int) - 1
         starts = np.union1d(starts, np.flatnonzero(np.diff(labels)) + 1)
-    runs = np.column_stack([starts, np.append(starts[1:], blocks.count), labels[starts]])
+    runs = np.column_stack([starts, np.append(starts[1:], len(labels)), labels[starts]])
     return runs[runs[:, 2] >= 0], max(count, 1)
 
 

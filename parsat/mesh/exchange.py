@@ -1,6 +1,7 @@
 """All that the ranks send one another: ghost cells, blocks in another arrangement, sums and maxima."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,30 @@ def largest(comm: Any, values: ArrayLike) -> np.ndarray:
     np.fmin(result, np.inf, out=result)
     comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
     return result
+
+
+def combined(comm: Any, values: Sequence[float], sums: int) -> list[float]:
+    """Return the sums over ranks of the first values, and the maxima of the others, in one reduction. Collective."""
+    result = np.array([sums, *values])
+    comm.Allreduce(MPI.IN_PLACE, (result, 1, _vector(len(result))), _SUM_AND_MAX)
+    return result[1:].tolist()
+
+
+@cache
+def _vector(count: int) -> Any:
+    """As one item, the values cannot be split up on their way."""
+    return MPI.DOUBLE.Create_contiguous(count).Commit()
+
+
+def _sum_and_max(theirs: Any, ours: Any, _: Any) -> None:
+    theirs, ours = np.frombuffer(theirs), np.frombuffer(ours)
+    end = 1 + int(ours[0])
+    with np.errstate(all="ignore"):
+        ours[1:end] += theirs[1:end]
+        np.maximum(ours[end:], theirs[end:], out=ours[end:])
+
+
+_SUM_AND_MAX = MPI.Op.Create(_sum_and_max, commute=True)
 
 
 class Ghosts:

@@ -115,6 +115,13 @@ class Grid:
         periodic = [axis.periodic and part == slice(0, axis.cells) for axis, part in zip(axes, window, strict=True)]
         return Blocks.even(window, self.processes[::-1], periodic, self.comm.rank, width)
 
+    def measures(self, axis: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the volumes of cells with these centres along an axis, and the areas of faces that lie there.
+
+        The axis is in array order. Both are relative to those of a cell of `cell_volume`.
+        """
+        return np.ones(len(places)), np.ones(len(places))
+
     def place(self, box: Box, cell: int) -> str:
         """Return the position of cell number `cell` of `box`, for a message."""
         index = np.unravel_index(cell, [part.stop - part.start for part in box])

@@ -99,7 +99,7 @@ def _datum(source: Source, role: str, what: str, name: str | None) -> Any:
         cells = as_cells(source, what, name=name, role=role)
         # SymPy orders terms by their classes' names, so every rank and every run must find the same distinct ones.
         code = "data_" + what.encode().hex()
-        members = {"cells": weakref.proxy(cells), "what": what, "label": name or repr(source), "code": code + "({0})"}
+        members = {"cells": weakref.proxy(cells), "what": what, "label": name or repr(source)}
         function = type(code, (Tabulated if role == "kernel" else OnCells,), {**members, "__module__": __name__})
         source.uses[role, name] = function(R), cells
     return source.uses[role, name][0]

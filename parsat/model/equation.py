@@ -1,23 +1,52 @@
-"""The equation of a model, with each term stated once, for whatever prints, differentiates or linearises it."""
+"""The equation of a model, with each term stated once, for whatever prints, solves or linearises it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import sympy
 
 from parsat.formula.evaluation import derivative
 from parsat.formula.functions import SIGMA, Slot, constant
 from parsat.model.entries import Entry
-from parsat.model.fields import Convolved
+from parsat.model.fields import Convolved, Field
 
-if TYPE_CHECKING:
-    from parsat.model.model import Model
+
+class Terms(Protocol):
+    """What a `Model` has parsed."""
+
+    species: tuple[str, ...]
+    symbols: tuple[Slot, ...]
+    names: dict[sympy.Symbol, str]
+    values: dict[sympy.Symbol, float]
+    entropy: sympy.Expr
+    concave_entropy: sympy.Expr
+    potential: tuple[Entry, ...]
+    interaction: tuple[tuple[Entry, ...], ...] | None
+    gradient: np.ndarray | None
+    saturation: sympy.Expr | None
+    mobility: sympy.ImmutableMatrix | None
+    drift: tuple[tuple[sympy.Expr, ...], ...] | None
+    diffusion: tuple[sympy.Expr, ...] | None
+    source: tuple[sympy.Expr, ...] | None
+
+    @property
+    def fields(self) -> Mapping[str, Field]: ...
 
 
 class Local(NamedTuple):
     """A formula of position, time, the species and the fields."""
 
     of: sympy.Expr
+
+
+class Variation(NamedTuple):
+    """The derivative `of` an `entropy` by one species."""
+
+    of: sympy.Expr
+    entropy: sympy.Expr
+    concave: bool
 
 
 class Given(NamedTuple):
@@ -42,7 +71,7 @@ class Laplacian(NamedTuple):
     of: sympy.Expr
 
 
-Part = Local | Given | Convolution | Laplacian
+Part = Local | Variation | Given | Convolution | Laplacian
 
 
 class Flux(NamedTuple):
@@ -83,7 +112,7 @@ class Equation:
     names: dict[sympy.Symbol, str]
 
     @classmethod
-    def of(cls, model: "Model") -> "Equation":
+    def of(cls, model: Terms) -> "Equation":
         xi = [Slot(f"xi{p}", real=True) for p in range(len(model.species))]
         definitions: dict[sympy.Symbol, list[Part]] = {SIGMA: [Local(rho) for rho in model.symbols]}
         if model.saturation is not None:
@@ -93,7 +122,8 @@ class Equation:
             if isinstance(field, Convolved):
                 definitions[field.symbol] = [Convolution(field.kernel, field.of, f"K[{name}]", f"fields.{name}.kernel")]
             else:
-                fluxes = _diffusion(field.symbol, field.diffusion)
+                fluxes = [Flux(sympy.S.One, {}, field.symbol, field.drift)] * bool(field.drift)
+                fluxes += _diffusion(field.symbol, field.diffusion)
                 balances.append(Balance(field.symbol, fluxes, field.source, field.instant))
         definitions |= {symbol: _variation(model, p) for p, symbol in enumerate(xi)}
         names = {symbol: f"xi[{name}]" for symbol, name in zip(xi, model.species, strict=True)}
@@ -104,7 +134,7 @@ def _diffusion(symbol: sympy.Symbol, coefficient: sympy.Expr) -> list[Flux]:
     return [] if coefficient == 0 else [Flux(sympy.S.One, {symbol: coefficient})]
 
 
-def _balance(model: "Model", p: int, xi: list[Slot]) -> Balance:
+def _balance(model: Terms, p: int, xi: list[Slot]) -> Balance:
     rho = model.symbols[p]
     row = {xi[p]: rho} if model.mobility is None else dict(zip(xi, model.mobility.row(p), strict=True))
     gradients = {symbol: entry for symbol, entry in row.items() if entry != 0}
@@ -115,12 +145,13 @@ def _balance(model: "Model", p: int, xi: list[Slot]) -> Balance:
     return Balance(rho, fluxes, model.source[p] if model.source else sympy.S.Zero)
 
 
-def _variation(model: "Model", p: int) -> list[Part]:
-    entropy, potential = model.entropy + model.concave_entropy, model.potential[p]
+def _variation(model: Terms, p: int) -> list[Part]:
     parts: list[Part] = [
-        Local(derivative(entropy, model.symbols[p]) + derivative(entropy, SIGMA)),
-        Local(potential) if isinstance(potential, sympy.Expr) else Given(potential),
+        Variation(derivative(entropy, model.symbols[p]) + derivative(entropy, SIGMA), entropy, concave)
+        for entropy, concave in ((model.entropy, False), (model.concave_entropy, True))
     ]
+    potential = model.potential[p]
+    parts.append(Local(potential) if isinstance(potential, sympy.Expr) else Given(potential))
     for q, kernel in enumerate(model.interaction[p] if model.interaction else ()):
         if kernel != 0:
             name = f"W[{model.species[p]}][{model.species[q]}]"

@@ -14,7 +14,7 @@ _FORMS = (
     'Give {"kernel": K, "of": g} for a convolution, or {"diffusion": d, "source": f} for a signal, with '
     '"instant": true if it is always in balance.'
 )
-_CONVOLVED, _SOLVED = ("kernel", "of"), ("diffusion", "source", "instant")
+_CONVOLVED, _SOLVED = ("kernel", "of"), ("diffusion", "drift", "source", "instant")
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Convolved:
 
 @dataclass(frozen=True)
 class Signal:
-    """The field c with dc/dt = div(diffusion grad c) + source, or with 0 on the left if it is `instant`.
+    """The field c with dc/dt = div(diffusion grad c - c drift) + source, or with 0 on the left if it is `instant`.
 
     Where that fixes an instant field only up to a constant, it has the mean 0 and its source loses its mean.
     """
@@ -37,6 +37,7 @@ class Signal:
     diffusion: sympy.Expr
     source: sympy.Expr
     instant: bool
+    drift: tuple[sympy.Expr, ...] = ()  # One formula for each axis, x first.
 
 
 Field = Convolved | Signal
@@ -44,7 +45,7 @@ Reader = Callable[[Any, str], Any]  # Takes what the user gave, and its name for
 
 
 def read_fields(
-    given: Mapping[str, Any], symbols: Mapping[str, sympy.Symbol], formula: Reader, kernel: Reader
+    given: Mapping[str, Any], symbols: Mapping[str, sympy.Symbol], formula: Reader, kernel: Reader, vector: Reader
 ) -> dict[str, Field]:
     """Return the fields by name. `symbols` has theirs, in the same order."""
     fields: dict[str, Field] = {}
@@ -60,7 +61,8 @@ def read_fields(
         instant = parts.get("instant", False)
         if instant not in (True, False):
             raise InputError(f"{what}.instant = {shown(instant)} must be true or false, without quotes.")
-        fields[name] = Signal(symbol, diffusion, source, bool(instant))
+        drift = vector(parts.get("drift", 0), f"{what}.drift")
+        fields[name] = Signal(symbol, diffusion, source, bool(instant), drift * any(part != 0 for part in drift))
     _check_order(fields)
     _check_determined(fields)
     return fields

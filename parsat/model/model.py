@@ -52,7 +52,7 @@ class Model:
         drift: Per species, a velocity: a list with a local formula for each axis, or in 1D a bare one.
         diffusion: Per species, a local formula that is at least 0.
         fields: By name, {"kernel": K, "of": g} for K * g, or {"diffusion": d, "source": f} for the c with
-            dc/dt = div(d grad c) + f. With "instant": True, the left side is 0.
+            dc/dt = div(d grad c) + f. With "drift": b the flux gains c b, and with "instant": True the left side is 0.
         data: Names for files or arrays that cover the box, usable in every formula of position.
 
     Attributes:
@@ -100,7 +100,7 @@ class Model:
         self._data = Data({} if data is None else data, self.species, (*self.parameters, *self._field_symbols))
         potential, interaction = opened(potential, "potential"), opened(interaction, "interaction")
         fields = opened(fields, "fields")
-        self.fields = read_fields(fields or {}, self._field_symbols, self.formula, self.kernel)
+        self.fields = read_fields(fields or {}, self._field_symbols, self.formula, self.kernel, self._vector)
 
         self.entropy = self._entropy(entropy, "entropy")
         self.concave_entropy = self._entropy(concave_entropy, "concave_entropy")
@@ -236,6 +236,12 @@ class Model:
                 f"drift = {shown(self._given['drift'])} has {len(self.drift[0])} component(s), but the space is "
                 f"{dimension}D. Give a list with one formula for each axis, or such a list for each species by name."
             )
+        for name, signal in self.signals.items():
+            if len(signal.drift) not in (0, dimension):
+                raise InputError(
+                    f"fields.{name}.drift has {len(signal.drift)} component(s), but the space is {dimension}D. "
+                    "Give a list with one formula for each axis."
+                )
 
     def _entries(
         self, value: Any, what: str, builder: Builder, arrays: bool = True, names: Sequence[str] | None = None
@@ -334,21 +340,20 @@ class Model:
                 )
         return entries
 
+    def _vector(self, value: Any, what: str) -> tuple[sympy.Expr, ...]:
+        if not isinstance(value := _listed(value), list | tuple):
+            speed = self.formula(value, what)
+            return () if speed == 0 else (speed,)
+        if not 1 <= len(value) <= 3:
+            raise InputError(f"{what} has {len(value)} components. Give one formula for each axis, x first.")
+        return tuple(self.formula(part, f"{what}[{a}]") for a, part in enumerate(value))
+
     def _drift(self, value: Any) -> tuple[tuple[sympy.Expr, ...], ...] | None:
         """A flat list is one vector for all the species. A bare 0 is no drift, in any dimension."""
         value = _listed(value)
         is_vector = isinstance(value, list | tuple) and not any(isinstance(part, list | tuple) for part in value)
-        vectors = []
-        for share, label in (
-            [(value, "drift")] * len(self.species) if is_vector else by_species(value, self.species, "drift")
-        ):
-            if not isinstance(share, list | tuple):
-                speed = self.formula(share, label)
-                vectors.append(() if speed == 0 else (speed,))
-            elif 1 <= len(share) <= 3:
-                vectors.append(tuple(self.formula(part, f"{label}[{a}]") for a, part in enumerate(share)))
-            else:
-                raise InputError(f"{label} has {len(share)} components. Give one formula for each axis, x first.")
+        shares = [(value, "drift")] * len(self.species) if is_vector else by_species(value, self.species, "drift")
+        vectors = [self._vector(share, label) for share, label in shares]
         lengths = sorted({len(vector) for vector in vectors} - {0})
         if len(lengths) > 1:
             raise InputError(

@@ -14,6 +14,9 @@ from parsat.formula.functions import SIGMA, absolute, held
 # Densities come in any unit, so the search covers sixty decades, in steps of 1%.
 _TOTALS = np.concatenate([[0.0], np.geomspace(1e-30, 1e30, 14_001)])
 _ROUND_OFF = 1e-14
+# Over this last part of the way to the bound, psi is a straight line. One such as (1 - sigma)**0.5 would otherwise
+# jump between neighbouring floating-point numbers by more than the solver's tolerance.
+KNEE = 2.0**-33
 
 
 def find_bound(psi: sympy.Expr, values: Mapping[sympy.Symbol, float], what: str) -> float:
@@ -94,3 +97,17 @@ def _first(holds: Callable[[np.ndarray], np.ndarray]) -> float:
             return float(totals[index])
         totals = np.linspace(totals[index - 1], totals[index], 257)
     return math.inf
+
+
+@lru_cache(maxsize=256)
+@np.errstate(all="ignore")
+def steepness(psi: sympy.Expr, parameters: tuple[tuple[sympy.Symbol, float], ...], bound: float) -> tuple[float, bool]:
+    """Return the largest value of psi / (1 - sigma / bound), and whether that ratio is the same for all totals."""
+    near = np.union1d(np.linspace(0, 1, 2001)[:-1], 1 - np.geomspace(KNEE, 1e-3, 200))
+    totals = _TOTALS if math.isinf(bound) else bound * near
+    ratios = evaluate(psi, dict(parameters), sigma=totals) / (1 - totals / bound)
+    excess = ratios / ratios[0] - 1
+    noise = _ROUND_OFF / (1 - totals / bound)
+    # A peak may lie between two of the totals tried.
+    largest = ratios[0] if not (excess > noise).any() else np.nanmax(ratios) * (1 + 1e-4)
+    return float(largest), bool((abs(excess) <= noise).all())

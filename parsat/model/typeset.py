@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 from sympy.printing.latex import LatexPrinter, tex_greek_dictionary
@@ -10,10 +10,7 @@ from sympy.printing.latex import LatexPrinter, tex_greek_dictionary
 from parsat.formula.functions import DIMENSION, SIGMA, R
 from parsat.formula.kernels import ball, fading, newtonian
 from parsat.model.entries import Entry
-from parsat.model.equation import PSI, Balance, Convolution, Equation, Flux, Given, Laplacian, Part
-
-if TYPE_CHECKING:
-    from parsat.model.model import Model
+from parsat.model.equation import PSI, Balance, Convolution, Equation, Flux, Given, Laplacian, Part, Terms
 
 _SHAPES = {
     "below": r"\left[{} < {}\right]",
@@ -72,7 +69,7 @@ def _named_kernel(call: Any, show: _Printer) -> str:
     return rf"\frac{{{show(shape)}}}{{\int {show(shape)}}}"
 
 
-def typeset(model: "Model") -> str:
+def typeset(model: Terms) -> str:
     """Return the balances, the symbols that they use, and the parameters' values, as one aligned formula."""
     stated = Equation.of(model)
     show = _Printer(stated.names)
@@ -85,8 +82,8 @@ def typeset(model: "Model") -> str:
     lines += [f"{_name(part.name)} &= {show(part.kernel)}" for part in convolutions]
     if any(re.search(r"\\sigma(?![_A-Za-z])", line) for line in lines):
         lines.append(f"{show(SIGMA)} &= {' + '.join(map(show, model.symbols))}")
-    if model.parameters:
-        values = r", \quad ".join(f"{_name(name)} = {_number(value)}" for name, value in model.parameters.items())
+    if model.values:
+        values = r", \quad ".join(f"{show(symbol)} = {_number(value)}" for symbol, value in model.values.items())
         lines.append(values.replace("=", "&=", 1))
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 

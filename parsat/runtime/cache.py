@@ -27,12 +27,12 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:20]
 
 
-def through_cache(source: str, entry: str, build: Callable[[Path | None], Result]) -> Result:
+def through_cache(source: str, entry: str, build: Callable[[Path | None], Result], suffix: str = ".py") -> Result:
     """Call `build` with a cached copy of `source`, beside which it keeps `entry`, or with None if there is no room."""
     roots = _roots()
     while roots:
         try:
-            return _once(_store(roots[0], source), entry, build)
+            return _once(_store(roots[0], source, suffix), entry, build)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             root, reason = roots.pop(0), (error.strerror or error) if isinstance(error, OSError) else "it is damaged"
             instead = f'Trying "{roots[0]}".' if roots else "Each run will compile anew."
@@ -55,11 +55,11 @@ def _roots() -> list[Path]:
     return [root for root in roots if root.is_absolute()]
 
 
-def _store(root: Path, source: str) -> Path:
+def _store(root: Path, source: str, suffix: str) -> Path:
     root.mkdir(mode=0o700, parents=True, exist_ok=True)
     if root.stat().st_uid != os.getuid():  # Whoever can write the cache can run code as this user.
         raise OSError("it is another user's")
-    path = root / digest(source) / "source.py"
+    path = root / digest(source) / f"source{suffix}"
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         partial = path.with_name(secrets.token_hex(8))

@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.core.registry import CPUDispatcher
 
 from parsat.runtime.cache import digest, through_cache
+from parsat.runtime.signals import compiling
 
 # Python's error model would raise on a division by zero, perhaps on one rank alone.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -42,20 +43,15 @@ def kernel(function: Any) -> Any:
     return _Kernel(function, {}, dict(_OPTIONS))
 
 
-def inlined(function: Any) -> Any:
+def inlined(function: Any, fastmath: Any = False) -> Any:
     """Compile a function into each kernel that calls it."""
     _source(function)
-    return numba.njit(error_model="numpy", forceinline=True)(function)
+    return numba.njit(error_model="numpy", forceinline=True, fastmath=fastmath)(function)
 
 
-@cache
-def from_source(text: str, name: str) -> Any:
-    """Return the kernel `name` of generated source, which comes from checked expressions, never a user's text."""
-    module = ModuleType(f"parsat_{digest(text)}")
-    sys.modules[module.__name__] = module  # Numba looks for it there when it loads from the cache.
-    vars(module)["__source__"] = text
-    exec(compile(text, module.__name__, "exec"), vars(module))
-    return kernel(getattr(module, name))
+def in_any_order(function: Any) -> Any:
+    """Like `inlined`, but its sums may be regrouped, and so be taken with vector instructions."""
+    return inlined(function, {"reassoc"})
 
 
 class _Kernel(CPUDispatcher):
@@ -73,7 +69,8 @@ class _Kernel(CPUDispatcher):
         if signature not in self.overloads:
             types = [(str(kind), getattr(kind, "fields", ())) for kind in signature]
             entry = digest(str([_machine(), self.targetoptions, types, *_ingredients(self.py_func)]))
-            part = through_cache(_source(self.py_func), entry, lambda path: self._build(signature, entry, path))
+            with compiling():
+                part = through_cache(_source(self.py_func), entry, lambda path: self._build(signature, entry, path))
             self._parts.append(part)
             self.add_overload(part.overloads[signature])
         return self.overloads[signature].entry_point
@@ -126,7 +123,7 @@ def _named(code: CodeType, space: dict[str, Any]) -> Iterator[Any]:
 
 
 def _source(function: FunctionType) -> str:
-    return function.__globals__.get("__source__") or _read(function.__code__.co_filename)
+    return _read(function.__code__.co_filename)
 
 
 @cache

@@ -52,6 +52,11 @@ def deaf() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+@contextmanager
+def compiling() -> Iterator[None]:
+    yield
+
+
 def _note(number: int, _frame: FrameType | None) -> None:
     if number == signal.SIGINT and number in _received:  # A second Ctrl-C does not wait for the step.
         raise KeyboardInterrupt

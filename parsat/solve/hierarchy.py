@@ -20,10 +20,10 @@ _COARSEST = 100  # Cells that are quicker to solve for directly.
 
 
 class Level:
-    """One matrix, and the chain of coarser ones below it. Rows are scaled by `factors`, by unknown."""
+    """One matrix, and the chain of coarser ones below it."""
 
-    def __init__(self, comm: Any, blocks: Blocks, unknowns: int, spacing: Sequence[float], volumes: Array) -> None:
-        self.comm, self.blocks, self._unknowns, self._spacing, self._volumes = comm, blocks, unknowns, spacing, volumes
+    def __init__(self, comm: Any, blocks: Blocks, unknowns: int, spacing: Sequence[float]) -> None:
+        self.comm, self.blocks, self._unknowns, self._spacing = comm, blocks, unknowns, spacing
         self.matrix = StencilMatrix(comm, blocks, unknowns)
         self.coarser: Level | None = None
 
@@ -39,51 +39,38 @@ class Level:
             return
         finest = min(step for step, free in zip(self._spacing, room, strict=True) if free)
         self._merged = [free and step < 1.5 * finest for step, free in zip(self._spacing, room, strict=True)]
-        coarse, self._ghosted_parents = blocks.coarsened(self._merged)
+        coarse, self._parents = blocks.coarsened(self._merged)
         numbers = np.zeros(coarse.ghosted_count, dtype=PETSc.IntType)
         numbers[coarse.cells] = np.arange(coarse.count)
-        self._parents = numbers[self._ghosted_parents[blocks.cells]]
+        coarse_cells = numbers[self._parents[blocks.cells]]
         spacing = [step * (1 + merge) for step, merge in zip(self._spacing, self._merged, strict=True)]
-        self.coarser = Level(
-            self.comm, coarse, unknowns, spacing, np.bincount(self._parents, self._volumes).astype(np.float32)
-        )
+        self.coarser = Level(self.comm, coarse, unknowns, spacing)
         self.coarser.coarsen()
 
         # Each cell takes its parent's value. As a scatter, that needs a third of a sparse matrix's memory.
         source, target = self.coarser.matrix.mat.createVecRight(), self.matrix.mat.createVecRight()
         firsts = [vector.getOwnershipRange()[0] // unknowns for vector in (source, target)]
-        cells = firsts[0] + self._parents, np.arange(firsts[1], firsts[1] + blocks.count, dtype=PETSc.IntType)
+        cells = firsts[0] + coarse_cells, np.arange(firsts[1], firsts[1] + blocks.count, dtype=PETSc.IntType)
         parents, children = (PETSc.IS().createBlock(unknowns, each, comm=PETSc.COMM_SELF) for each in cells)
         scatter = PETSc.Scatter().create(source, parents, target, children)
         self.interpolation = PETSc.Mat().createScatter(scatter, self.comm)
         for item in (source, target, parents, children, scatter):
             item.destroy()
 
-    def reset(self, diagonal: Array) -> None:
-        for level in self.chain():
-            level.matrix.reset(diagonal, level._volumes)
-
-    def add_faces(self, axis: int, slopes: Array, factors: Array) -> None:
-        """Add the fluxes whose derivatives are slopes[side, q, p, face]."""
-        self.matrix.add_faces(axis, slopes, factors)
+    def fill(self, entries: Array, slopes: Array, per_volume: Array, factors: Array) -> None:
+        """Fill this level and the coarser ones, as `StencilMatrix.fill` does. Collective."""
+        self.matrix.fill(entries, slopes, per_volume, factors)
         if coarser := self.coarser:
-            strides = self.blocks.strides[axis], coarser.blocks.strides[axis]
-            fine = slopes.reshape(2, self._unknowns**2, -1)
-            coarse = np.empty((*fine.shape[:2], coarser.blocks.ghosted_count))
-            _merge_faces(fine, self._ghosted_parents, *strides, self._merged[axis] / 2, coarse)
-            coarser.add_faces(axis, coarse.reshape(*slopes.shape[:3], -1), factors)
-
-    def add_cells(self, cells: Array, slopes: Array, factors: Array) -> None:
-        self.matrix.add_cells(cells, slopes, factors)
-        if coarser := self.coarser:
-            coarse = np.zeros((*slopes.shape[:2], coarser.blocks.count))
-            _merge_cells(slopes, cells, self._parents, coarse)
-            coarser.add_cells(np.arange(coarser.blocks.count), coarse, factors)
-
-    def assemble(self) -> None:
-        """Tell PETSc that the values have changed. Collective."""
-        for level in self.chain():
-            level.matrix.mat.assemble()
+            coarse = np.zeros((len(slopes), coarser.blocks.ghosted_count))
+            for axis, _, _, row in entries.tolist():
+                if axis < 0:
+                    _merge_cells(slopes[row], self.blocks.cells, self._parents, coarse[row])
+                else:
+                    strides = self.blocks.strides[axis], coarser.blocks.strides[axis]
+                    _merge_faces(
+                        slopes[row:], per_volume, self._parents, *strides, self._merged[axis] / 2, coarse[row:]
+                    )
+            coarser.fill(entries, coarse, np.ones(coarse.shape[1]), factors)
 
     def drop_coarser(self) -> None:
         if self.coarser:
@@ -98,23 +85,19 @@ class Level:
 
 @kernel
 def _merge_cells(fine: Array, cells: Array, parents: Array, coarse: Array) -> None:
-    for q in range(len(fine)):
-        for p in range(fine.shape[1]):
-            for k in range(len(cells)):
-                coarse[q, p, parents[cells[k]]] += fine[q, p, k]
+    for i in cells:
+        coarse[parents[i]] += fine[i]
 
 
 @kernel
-def _merge_faces(fine: Array, parents: Array, stride: int, coarse_stride: int, excess: float, coarse: Array) -> None:
+def _merge_faces(
+    fine: Array, per_volume: Array, parents: Array, stride: int, coarse_stride: int, excess: float, coarse: Array
+) -> None:
     next_parents = parents[stride:]
-    for entry in range(fine.shape[1]):
-        by_lower, by_upper, lower, upper = fine[0, entry], fine[1, entry], coarse[0, entry], coarse[1, entry]
-        for j in range(len(lower)):
-            lower[j] = upper[j] = 0.0
-        for i in range(len(next_parents)):
-            if next_parents[i] == parents[i] + coarse_stride:
-                # Diffusion is the part that the two derivatives share, with opposite signs.
-                a, b = by_lower[i], -by_upper[i]
-                diffusion = excess * (max(min(a, b), 0.0) + min(max(a, b), 0.0))
-                lower[parents[i]] += a - diffusion
-                upper[parents[i]] += diffusion - b
+    for i in range(len(next_parents)):
+        if next_parents[i] == parents[i] + coarse_stride:
+            # Diffusion is the part that the two derivatives share, with opposite signs.
+            a, b = fine[0, i] * per_volume[i], -fine[1, i] * per_volume[i]
+            diffusion = excess * (max(min(a, b), 0.0) + min(max(a, b), 0.0))
+            coarse[0, parents[i]] += a - diffusion
+            coarse[1, parents[i]] += diffusion - b

@@ -27,6 +27,7 @@ _DIGITS = 3  # Counts are compared at this reduction of the residual.
 _THIN = 96  # Below this side, blocks overlap, so that the count does not grow with the number of ranks.
 THICK = 24  # From this side on, the fused solver is so much cheaper that overlap would not pay.
 _WORTH_COMPILING = 2000  # Cells on a rank.
+_MOST_FUSED = 6  # Unknowns in a cell. Its loops over more would take long to compile, and gain little.
 
 
 class Experience:
@@ -77,11 +78,11 @@ class LinearSolver:
             self._surcharges = {"direct": 0.0}
         sides = [min(shape_of(tuple(parts))) for parts in level.blocks.cuts]
         self._can_fuse = min(sides) >= THICK and math.prod(sides) >= _WORTH_COMPILING and not options.steered()
+        self._can_fuse &= level.matrix.unknowns <= _MOST_FUSED
         self._fused: FusedILU | None = None
-        self.method = ""
-        ksp.setType(self._krylov)
-        if "ksp_type" not in self._given:
-            ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
+        self.method, self._type = "", ""
+        self._steered = any(name.startswith("ksp_") for name in self._given)
+        self._become(self._krylov)
         ksp.setTolerances(rtol=1e-3, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
         self.prepare(assembled=True)
 
@@ -95,6 +96,9 @@ class LinearSolver:
             choices["fused"] = choices.pop("ilu")
         chosen = self._given.get("pc_type")
         method = self._experience.choose(choices) if chosen is None else "multigrid" if chosen == "mg" else "given"
+        self.is_exact = assembled and method == "direct" and not self._steered
+        if method != "fused":
+            self._become("preonly" if self.is_exact else self._krylov)
         if method == self.method:
             return False
         self.destroy()
@@ -109,6 +113,8 @@ class LinearSolver:
             self._multigrid(pc)
         elif method == "direct":
             _direct(pc)
+            if len(self._level.blocks.shape) == 1 and pc.comm.size == 1:
+                pc.setFactorOrdering("natural")  # A line has no fill to avoid.
         elif method == "given":
             pc.setDM(self._dmda)
         else:
@@ -117,16 +123,23 @@ class LinearSolver:
         pc.destroy()
         return True
 
-    def aim(self, reduction: float) -> None:
+    def reduce_by(self, reduction: float) -> None:
         if "ksp_rtol" not in self._given:
             self.ksp.setTolerances(rtol=reduction)
 
     def attach(self, on: bool) -> None:
         """Make the KSP the fused solver for a while. One that is still written in Python at exit crashes."""
-        if self._fused and on != (self.ksp.getType() == "python"):
-            self.ksp.setType("python" if on else self._krylov)
-            if on:
+        if self._fused:
+            self._become("python" if on else self._krylov)
+
+    def _become(self, kind: str) -> None:
+        if kind != self._type:
+            self._type = kind
+            self.ksp.setType(kind)
+            if kind == "python":
                 self.ksp.setPythonContext(self._fused)
+            elif not {"ksp_type", "ksp_pc_side"} & set(self._given):
+                self.ksp.setPCSide(PETSc.PC.Side.RIGHT)  # The norm is then that of the true residual.
 
     def review(self) -> bool:
         """Take note of the solve that `ksp` has just made, and return whether it converged."""

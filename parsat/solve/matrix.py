@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from parsat.mesh.blocks import Blocks
-from parsat.runtime.compiled import inlined, kernel, scratch
+from parsat.runtime.compiled import inlined, kernel
 from parsat.runtime.parallel import PETSc
 
 Array = np.ndarray
+_RUN = 64  # Cells whose rows are filled together, and stay in the processor's first cache.
 
 
 class StencilMatrix:
@@ -37,22 +38,22 @@ class StencilMatrix:
         self.mat = PETSc.Mat().createAIJWithArrays((size, size), arrays, unknowns, comm=comm)
         self.mat.setBlockSize(unknowns)  # The call above does not pass it on.
         self.fillings = 0
-        self._unknowns = (0,) * unknowns  # A tuple's length is known to the compiler, which unrolls the loops.
+        # Runs of cells that lie side by side and whose rows are laid out alike.
+        breaks = (np.diff(blocks.cells) != 1) | (self._slots[1:] != self._slots[:-1]).any(axis=1)
+        breaks[_RUN - 1 :: _RUN] = True
+        self._runs = np.flatnonzero(np.concatenate([[True], breaks, [True]]))
+        self._strides = np.array(blocks.strides)
 
-    def reset(self, diagonal: Array, volumes: Array) -> None:
-        """Start again from diagonal[unknown] * volumes[cell]."""
+    def fill(self, entries: Array, slopes: Array, per_volume: Array, factors: Array) -> None:
+        """Assemble from rows of slopes in the ghosted cells. Row p of the matrix takes factors[p]. Collective.
+
+        Each entry is (axis, p, q, its first row of slopes). With the axis -1 that is the slope of row p by unknown q
+        within a cell. Otherwise it and the next are those of a flux, by its lower and by its upper cell.
+        """
         self.fillings += 1
-        self.values[self._split :] = 0
-        _set_diagonal(self.values, self._slots, self.starts, diagonal, volumes)
-
-    def add_faces(self, axis: int, slopes: Array, factors: Array) -> None:
-        """Add the differences of fluxes, whose derivatives are slopes[side, q, p, face]. Row p takes factors[p]."""
-        blocks, layout = self.blocks, (self._slots, self.starts, self._split, self._unknowns)
-        _add_faces(self.values, *layout, blocks.cells, 1 + 2 * axis, np.uint32(blocks.strides[axis]), slopes, factors)
-
-    def add_cells(self, cells: Array, slopes: Array, factors: Array) -> None:
-        """Add slopes[q, p, k] * factors[p] within cell number cells[k]."""
-        _add_cells(self.values, self._slots, self.starts, len(self._unknowns), cells, slopes, factors)
+        layout = self._slots, self.starts, self._split, self._runs, self.blocks.cells, self._strides
+        _fill(self.values, *layout, entries, slopes, per_volume, factors)
+        self.mat.assemble()
 
     def split_at_faces(self) -> tuple[Array, Array, Array, Array]:
         """Tell the couplings within this rank's block from those across its faces.
@@ -126,54 +127,46 @@ def _write_pattern(
 
 
 @kernel
-def _set_diagonal(values: Array, slots: Array, starts: Array, diagonal: Array, volumes: Array) -> None:
-    size = len(diagonal)
-    for c in range(len(slots)):
-        corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
-        for k in range(starts[0, c] * size * size, starts[0, c + 1] * size * size):
-            values[np.uint64(k)] = 0.0
-        for p in range(size):
-            values[corner + p * length + p] = diagonal[p] * volumes[c]
-
-
-@kernel
-def _add_faces(
-    values: Array, slots: Array, starts: Array, split: int, unknowns: tuple, cells: Array, below: int, stride: int,
-    slopes: Array, factors: Array,
+def _fill(
+    values: Array, slots: Array, starts: Array, split: int, runs: Array, cells: Array, strides: Array, entries: Array,
+    slopes: Array, per_volume: Array, factors: Array,
 ) -> None:  # fmt: skip
-    size, at = len(unknowns), np.uint64
-    own, others = scratch(unknowns), (scratch(unknowns), scratch(unknowns))
-    for c in range(len(cells)):
-        upper, lower = at(cells[c]), at(cells[c] - stride)
-        for p in range(size):
-            for q in range(size):
-                own[p * size + q] = factors[p] * (slopes[0, q, p, upper] - slopes[1, q, p, lower])
-                others[0][p * size + q] = -factors[p] * slopes[0, q, p, lower]
-                others[1][p * size + q] = factors[p] * slopes[1, q, p, upper]
-        _add_block(values, starts, split, size, c, slots[c, 0], own)
-        _add_block(values, starts, split, size, c, slots[c, at(below)], others[0])
-        _add_block(values, starts, split, size, c, slots[c, at(below + 1)], others[1])
+    size, at = len(factors), np.uint64
+    area = size * size
+    for run in range(len(runs) - 1):
+        c, count, here = runs[run], runs[run + 1] - runs[run], cells[runs[run]]
+        for part in range(2):
+            block = values[part * split + starts[part, c] * area : part * split + starts[part, c + count] * area]
+            for i in range(len(block)):
+                block[i] = 0.0
+        weights = per_volume[here:]
+        for entry in range(len(entries)):
+            axis, p, q, row = entries[entry, 0], entries[entry, 1], entries[entry, 2], entries[entry, 3]
+            (own, step), factor, by_lower = (
+                _place(slots, starts, split, size, c, 0, p, q),
+                factors[p],
+                slopes[row, here:],
+            )
+            if axis < 0:
+                for i in range(count):
+                    values[own + at(i) * step] += factor * by_lower[i]
+                continue
+            below, below_step = _place(slots, starts, split, size, c, 1 + 2 * axis, p, q)
+            above, above_step = _place(slots, starts, split, size, c, 2 + 2 * axis, p, q)
+            by_upper, behind = slopes[row + 1, here:], here - strides[axis]
+            lower_face_by_lower, lower_face_by_upper = slopes[row, behind:], slopes[row + 1, behind:]
+            for i in range(count):
+                weight = factor * weights[i]
+                values[own + at(i) * step] += weight * (by_lower[i] - lower_face_by_upper[i])
+                values[below + at(i) * below_step] -= weight * lower_face_by_lower[i]
+                values[above + at(i) * above_step] += weight * by_upper[i]
 
 
 @inlined
-def _add_block(values: Array, starts: Array, split: int, size: int, cell: int, slot: int, block: Any) -> None:
-    at = np.uint64
-    if slot >= 0:
-        part = int(slot >= _FOREIGN)
-        first = starts[at(part), at(cell)]
-        corner = part * split + (first * size + slot - part * _FOREIGN) * size
-        length = (starts[at(part), at(cell + 1)] - first) * size
-        for p in range(size):
-            for q in range(size):
-                values[at(corner + p * length + q)] += block[p * size + q]
-
-
-@kernel
-def _add_cells(
-    values: Array, slots: Array, starts: Array, size: int, cells: Array, slopes: Array, factors: Array
-) -> None:
-    for k, c in enumerate(cells):
-        corner, length = (starts[0, c] * size + slots[c, 0]) * size, (starts[0, c + 1] - starts[0, c]) * size
-        for p in range(len(slopes)):
-            for q in range(len(slopes)):
-                values[corner + p * length + q] += factors[p] * slopes[q, p, k]
+def _place(slots: Array, starts: Array, split: int, size: int, cell: int, neighbour: int, p: int, q: int) -> tuple:
+    """Return where an entry lies, and how much further on the next cell's does. Beyond a wall the slope is 0."""
+    slot = slots[cell, neighbour] if slots[cell, neighbour] >= 0 else slots[cell, 0]
+    part = slot // _FOREIGN
+    first, width = starts[part, cell], starts[part, cell + 1] - starts[part, cell]
+    corner = part * split + (first * size + slot % _FOREIGN) * size
+    return np.uint64(corner + p * width * size + q), np.uint64(width * size * size)

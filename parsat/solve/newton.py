@@ -2,54 +2,43 @@
 
 import math
 import weakref
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.mesh.exchange import largest, total
+from parsat.mesh.exchange import largest
 from parsat.runtime.parallel import PETSc
-from parsat.solve import linearisation, options
+from parsat.scheme.system import Stage, System
+from parsat.solve import convergence, jacobian, options
+from parsat.solve.convergence import Accuracy, Norms, Verdict
+from parsat.solve.jacobian import ExactJacobian, Linearisation
 from parsat.solve.linear import Experience, LinearSolver
-from parsat.solve.linearisation import Point, Whole
 from parsat.solve.projection import project
-from parsat.solve.residual import Sizes, residual
-from parsat.system import jacobian
-from parsat.system.method import System
-from parsat.system.state import LEAST_SCALE
-from parsat.terms.entropy import EPS
-from parsat.terms.reaction import CUT_OFF
-from parsat.terms.stage import Evaluation, Kept, Stage
 
 Array = np.ndarray
-TOLERANCE = 5e-10  # Of each species' largest value. The guarantee is 1e-9.
-FAR = 0.03  # The relative residual above which updates may be shortened.
-_OF_CHANGE = 1e-3  # The residual is also this far below the step's change, so that slow motion is not lost.
-_FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
-_HALVINGS = 4  # Of an update. Shorter ones gain less than a shorter step would.
-_SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it is added to the mobility, up to this.
-_LAG = 0.2  # Only when Newton contracts more slowly than this does the whole Jacobian pay for its transforms.
-_ROUGH = 0.03  # The reduction of the residual that is asked of a linear solve far from the solution.
-_EXACT = 1e-13  # Of a species' mass: error control needs no smaller sum of residuals.
-_UNCORRECTED = 10  # A guess must do this much better than an iterate, since its error has one sign step after step.
-_PATIENCE = 12  # Iterations in which the residual must halve.
 MOST_ITERATIONS = 200
-_MEMORY = 50  # Solves for which a finding about round-off or the convolution is trusted.
+FAR = 0.03  # A relative residual or update from which Newton's linear model is poor.
+_HALVINGS = 4  # Of an update. Shorter ones gain less than a shorter step would.
+_PATIENCE = 12  # Iterations in which the residual must halve.
+_FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
+_SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it is added to the mobility, up to this.
+_SLOW = 0.2  # Only when Newton contracts more slowly than this does the exact Jacobian pay, ...
+_MEMORY = 50  # ... and then for this many solves.
+_UNCORRECTED = 0.1  # A guess must do this much better than an iterate, since its error has one sign step after step.
+_OF_EXCESS = 0.3  # A linear solve aims at this part of the residual that is allowed, ...
+_TIGHTEST = 1e-4, 1e-11  # ... but at no more than this reduction while Newton advances, nor than this when it stalls.
 _CONTINUE, _CONVERGED, _FAILED = 0, 2, -5  # PETSc's reasons, whose names change between releases.
 
 
-class Aim(NamedTuple):
-    """When to stop: at a `tolerance` in every cell, or sooner, at the sums of residuals that `enough` returns."""
-
-    budget: Array | None  # The sums of a closed system, as (compartment, species).
-    tolerance: float = TOLERANCE
-    enough: Callable[[Sizes], list[float]] | None = None
-    needed: Callable[[Sizes], list[float]] | None = None  # Sums that must be met even where the tolerance is.
+class Iterate(NamedTuple):
+    u: Array
+    residual: Array
+    norms: Norms
 
 
 class Solution(NamedTuple):
-    now: Evaluation
+    u: Array
     iterations: int
 
 
@@ -58,21 +47,24 @@ class _Findings:
     """What earlier solves have found out. It changes the cost of a solve, and not what counts as its solution."""
 
     solves: int = 0
-    purpose: tuple[Any, ...] = ()  # What the matrix was filled for.
-    drift: float = math.inf  # How far the state has moved since.
-    rows: Array | None = None
-    floor: tuple[int, float, float] = (-_MEMORY, 1.0, 0.0)  # When round-off was measured, at what length, and its size.
-    convolution: tuple[int, float] = (-_MEMORY, math.inf)  # When it held Newton back, and at what length.
+    filled_for: tuple[Any, ...] = ()
+    moved: float = math.inf  # How far the state has come since the matrix was filled.
+    limiter: tuple[int, float] = (-_MEMORY, math.inf)  # When leaving it out held Newton back, and at what length.
+    convolution: tuple[int, float] = (-_MEMORY, math.inf)
     wild_guess: bool = False
 
 
 class Newton:
-    """All methods are collective."""
+    """All methods are collective.
+
+    Attributes:
+        unsolved: The residual at which the latest solve gave up, if it did.
+    """
 
     def __init__(self, system: System, experience: Experience) -> None:
         options.check()
-        self.system, self.level, self.findings = system, linearisation.new_level(system), _Findings()
-        dmda = system.patch.ghosts(system.equation.unknowns).dmda
+        self.system, self.level, self.findings = system, jacobian.new_level(system), _Findings()
+        dmda = system.patch.ghosts(self.level.matrix.unknowns).dmda
         self.unknown, self.residual = self.level.matrix.mat.createVecs()
         self.snes = snes = PETSc.SNES().create(system.comm)
         snes.setDM(dmda)
@@ -86,67 +78,70 @@ class Newton:
         snes.setMaxFunctionEvaluations(10 * MOST_ITERATIONS)
         snes.setMaxKSPFailures(MOST_ITERATIONS)  # An unfinished update may still help, and `judge` decides.
         self.linear = LinearSolver(
-            snes.getKSP(), dmda, self.level, experience, system.clock, bool(system.equation.instant)
+            snes.getKSP(), dmda, self.level, experience, system.clock, bool(system.problem.instant)
         )
         database, key = PETSc.Options(), "snes_linesearch_type"
         ours = key not in options.given()
-        if ours:  # petsc4py 3.18 has no other way. `keep_in_bounds` does the search, within the bounds.
+        if ours:  # petsc4py 3.18 has no other way. `search` does the search, within the bounds.
             database[key] = "basic" if PETSc.Sys.getVersion() < (3, 26) else "none"
         snes.setFromOptions()  # Last, so that the command line wins.
         if ours:
             del database[key]
-        snes.setLineSearchPreCheck(lambda _, update: weak.running.keep_in_bounds(update))
-        self.most_iterations = int(snes.getTolerances()[3])
+        snes.setLineSearchPreCheck(lambda _, update: weak.running.search(update))
+        self.most_iterations, self.steered = int(snes.getTolerances()[3]), options.steers_newton()
         self.running: _Solve | None = None
+        self.unsolved: Array | None = None
 
     def solve(
-        self, stage: Stage, guess: Array, kept: Kept | None = None, *, aim: Aim, whole: bool = False
+        self, stage: Stage, guess: Array, accuracy: Accuracy, *, rough: bool = False, exact: bool = False
     ) -> Solution | None:
-        """Return the solution, if one is found. The guess's `kept` may be rough. `whole` uses the whole Jacobian."""
-        findings, matrix = self.findings, self.level.matrix.mat
-        findings.solves += 1
-        found, length = findings.convolution
-        self.running = solve = _Solve(self, stage, aim, guess, kept)
-        self.columns(self.unknown)[:, : guess.shape[1]] = guess
+        """Return the solution, if one is found. The convolutions of the guess may be `rough`, but must be set.
+
+        With `exact` the Jacobian is that from the start.
+        """
+        matrix = self.level.matrix.mat
+        self.findings.solves += 1
         with self.system.clock("linear solve"):  # The callbacks have parts of their own.
+            self.running = solve = _Solve(self, stage, accuracy, guess, rough, exact)
             try:
-                solve.with_convolution = whole or (findings.solves < found + _MEMORY and stage.length > length / 2)
                 self.linear.attach(True)
                 self.snes.solve(None, self.unknown)
             finally:
                 self.running = None
                 self.linear.attach(False)
-                if solve.whole is not None:
+                if solve.exact is not None:
                     self.snes.setJacobian(self.on_jacobian, matrix, matrix)
                     self.linear.ksp.setOperators(matrix)
-                    solve.whole.destroy()
-        return Solution(solve.now, self.snes.getIterationNumber()) if solve.verdict == _CONVERGED else None
+                    solve.exact.destroy()
+        self.unsolved = None if solve.reason == _CONVERGED else solve.now.residual
+        return Solution(solve.now.u, self.snes.getIterationNumber()) if solve.reason == _CONVERGED else None
 
-    def norm(self, stage: Stage, u: Array, kept: Kept | None = None) -> float:
-        """Return the size of the residual of a state."""
-        return _norm(residual(self.system, self.system.evaluate(stage, u, kept), np.empty_like(u)))
+    def merit(self, stage: Stage, u: Array) -> float:
+        """Return the size of the residual of a state whose convolutions are set."""
+        system = self.system
+        return convergence.norms(system, stage, u, system.residual(stage, system.complete(stage, u, False))).merit
 
-    def damp(self, now: Evaluation, field: Array) -> Array:
-        """Return (1 - length J)^-1 field for the local Jacobian J at an evaluation, or `field` if that fails."""
-        linear, point = self.linear, Point(now, linearisation.row_weights(self.system, now))
+    def damp(self, stage: Stage, u: Array, field: Array) -> Array | None:
+        """Return (1 - length J)^-1 field, as (cell, column), for the matrix J at a state. None says that it failed."""
+        linear, at = self.linear, Linearisation(stage, u, jacobian.row_weights(self.system, stage, u))
         with self.system.clock("linear solve"):
             linear.prepare(assembled=True)
-            linearisation.fill(self.level, self.system, point)
-            self.findings.drift = math.inf
+            jacobian.fill(self.level, self.system, at)
+            self.findings.moved = math.inf
             linear.ksp.setOperators(self.level.matrix.mat)
-            self.columns(self.residual)[:, : field.shape[1]] = field * point.rows[: field.shape[1]]
-            linear.aim(1e-6)  # Tight, so that the steps chosen do not depend on the number of ranks.
+            self.columns(self.residual)[:, : field.shape[1]] = field * at.weights[: field.shape[1]]
+            linear.reduce_by(1e-6)  # Tight, so that the steps chosen do not depend on the number of ranks.
             linear.attach(True)
             try:
                 linear.ksp.solve(self.residual, self.unknown)
             finally:
                 linear.attach(False)
-        result = self.columns(self.unknown)[:, : field.shape[1]].copy() if linear.review() else field
+        result = self.columns(self.unknown)[:, : field.shape[1]].copy() if linear.review() else None
         self.unknown.zeroEntries()
         return result
 
     def columns(self, vector: Any, readonly: bool = False) -> Array:
-        return vector.getArray(readonly=readonly).reshape(-1, self.system.equation.unknowns)
+        return vector.getArray(readonly).reshape(-1, self.level.matrix.unknowns)
 
     def destroy(self) -> None:
         for item in (self.linear, self.linear.ksp, self.snes, self.unknown, self.residual, self.level):
@@ -154,184 +149,160 @@ class Newton:
 
 
 class _Solve:
-    """One solve, as the SNES calls back into it. Every number that decides anything is the same on all ranks."""
+    """One solve, as the SNES calls back into it. Every number that decides anything is the same on all ranks.
 
-    now: Evaluation  # Of the latest iterate.
-    sizes: Sizes
+    The iterates are made and kept here, with their ghost cells. The SNES's own vector follows them only if the user's
+    options may make it choose others.
+    """
 
-    def __init__(self, newton: Newton, stage: Stage, aim: Aim, guess: Array, rough: Kept | None) -> None:
+    def __init__(
+        self, newton: Newton, stage: Stage, accuracy: Accuracy, guess: Array, rough: bool, exact: bool
+    ) -> None:
         self._newton, self._system, self._findings = newton, newton.system, newton.findings
-        self._stage, self._aim, self._rough = stage, aim, rough
-        self._guess: Array | None = guess  # Until it has been evaluated.
-        self.verdict, self.with_convolution = _CONTINUE, False
-        self.whole: Whole | None = None
-        self._kept_before: Kept = {}
-        self._tried = False  # Whether the line search has evaluated the next iterate already.
-        self._error = math.inf  # The largest residual, relative to its species.
-        self._best = 0, math.inf  # The last iteration that halved the norm, and that norm.
-        self._roughest, self._linear_failures = 0.1, 0
+        self._stage, self._accuracy, self._rough = stage, accuracy, rough
+        self._weights = jacobian.row_weights(newton.system, stage, guess)
+        self.now = self._evaluate(guess, convolve=False)
+        self._before = guess
+        self.reason, self._verdict = _CONTINUE, Verdict()
+        self.exact: ExactJacobian | None = None
+        self._convolve, self._limit = (
+            exact or self._recalls(*each) for each in (self._findings.convolution, self._findings.limiter)
+        )
+        self._best = 0, math.inf  # The last iteration that halved the merit, and that merit.
+        self._tight, self._linear_failures = False, 0
+        if newton.steered:
+            newton.system.patch.owned(guess[: len(stage.scale)], newton.columns(newton.unknown))
 
     def function(self, unknown: Any, out: Any) -> None:
-        u = self._newton.columns(unknown, readonly=True)[:, : len(self._stage.scale)]
-        if not (self._tried and largest(self._system.comm, not np.array_equal(u, self.now.u)) == 0):
-            self._evaluate(u.copy() if self._guess is None else self._guess, self._rough)
-        self._guess = None
-        self._tried, self.sizes = False, residual(self._system, self.now, self._newton.columns(out))
+        newton, patch, count = self._newton, self._system.patch, len(self._stage.scale)
+        if newton.steered:
+            given = newton.columns(unknown, readonly=True)[:, :count]
+            if largest(self._system.comm, not np.array_equal(given, patch.owned(self.now.u[:count]))):
+                other = self._evaluate(self._system.load(given))
+                self.now = other._replace(norms=other.norms._replace(update=self.now.norms.update))
+        patch.owned(self.now.residual, newton.columns(out), self._weights)
 
     def linearise(self) -> None:
         """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
         newton, system, findings, stage = self._newton, self._system, self._findings, self._stage
-        convolution = self.with_convolution and bool(self.now.kept)
-        purpose = (
-            *map("{:.6e}".format, stage.lengths.tolist()),
-            *stage.scale.tolist(),
-            *stage.faces,
-            stage.lagged is None,
-        )
-        switched = newton.linear.prepare(assembled=not (convolution or jacobian.is_partial(system, self.now)))
+        switched = newton.linear.prepare(assembled=self.exact is None)
         start, part, most = _SMOOTHING
-        far = self._error > start and self._aim.enough is None  # Error control keeps the guess near in any case.
-        smoothing = min(most, part * self._error) * (far and not system.equation.singular_below)
-        if switched or purpose != findings.purpose or findings.drift > _FRESH or findings.rows is None:
-            findings.purpose, findings.drift, findings.rows = purpose, 0.0, linearisation.row_weights(system, self.now)
-            linearisation.fill(newton.level, system, Point(self.now, findings.rows, smoothing))
-        if self.whole is not None:
-            self.whole.point, self.whole.convolution = Point(self.now, findings.rows, smoothing), convolution
+        if (
+            self._verdict.residual > start
+            and self._accuracy.tolerance < math.inf
+            and not any(system.form.singular_below)
+        ):
+            stage = replace(stage, smoothing=min(most, part * self._verdict.residual))
+        at = Linearisation(stage, self.now.u, self._weights)
+        purpose = (stage.variant, stage.scale, [f"{length:.6e}" for length in stage.lengths])
+        if (
+            switched
+            or findings.moved > _FRESH
+            or purpose != findings.filled_for
+            or stage.variant.line
+            or system.form.gradient
+        ):
+            findings.filled_for, findings.moved = purpose, 0.0
+            jacobian.fill(newton.level, system, at)
+        if self.exact is not None:
+            self.exact.at, self.exact.convolve = at, self._convolve
         newton.linear.attach(True)
         system.clock.counts["newton"] += 1
 
-    def keep_in_bounds(self, update: Any) -> bool:
-        """Project the next iterate. Far from the solution, first shorten the update until the residual falls."""
-        system, stage, columns = self._system, self._stage, len(self._stage.scale)
-        self._linear_failures += not self._newton.linear.review()
+    def search(self, update: Any) -> bool:
+        """Make the next iterate, within the bounds. Far from the solution, shorten the update until the merit falls."""
+        system, stage, before, newton = self._system, self._stage, self.now, self._newton
+        solved, count = newton.linear.review(), len(stage.scale)
+        self._tight, self._linear_failures = (
+            solved and (self._tight or newton.linear.is_exact),
+            self._linear_failures + (not solved),
+        )
         with system.clock("bounds and mass"):
-            current, step = self.now.u, self._newton.columns(update)
-            self._kept_before, self._rough, self._tried = self.now.kept, None, False
-            for attempt in range(_HALVINGS + 1):
-                trial = project(system, current, step, stage.scale, self._aim.budget)
-                if self._error <= FAR or attempt == _HALVINGS:
+            step, self._before, self._rough = system.patch.spread(newton.columns(update))[:count], before.u, False
+            for halvings in range(_HALVINGS + 1):
+                self.now = self._evaluate(
+                    project(system, stage, before.u, -(0.5**halvings), step, self._accuracy.budget),
+                    step,
+                    before.residual,
+                )
+                near = (
+                    min(
+                        self._verdict.residual,
+                        convergence.relative(self.now.norms.update.maxima, self.now.norms, stage),
+                    )
+                    <= FAR
+                )
+                if near or self.now.norms.merit < before.norms.merit:
                     break
-                self._evaluate(current - (current - trial))  # As the SNES will round it.
-                if _norm(residual(system, self.now, np.empty_like(trial))) < _norm(self.sizes):
-                    self._tried = True
-                    break
-                step /= 2
-            np.subtract(current, trial, out=step[:, :columns])
-            step[:, columns:] = 0  # Further unknowns follow from the state.
+            if newton.steered:
+                update.zeroEntries()
+                system.patch.owned(before.u[:count] - self.now.u[:count], newton.columns(update))
         return True
 
     def judge(self, iteration: int) -> int:
-        self.verdict = self._judge(iteration)
-        if self.verdict != _CONTINUE and self._rough:  # Only exact values can settle it.
-            self._rough, self._error = None, math.inf
+        self.reason = self._judge(iteration)
+        if self.reason == _CONVERGED and self._rough:  # Only exact convolutions can settle it.
+            self.now, self._rough, self._verdict = self._evaluate(self.now.u), False, Verdict()
             self.function(self._newton.unknown, self._newton.residual)
-            self.verdict = self._judge(iteration)
-        inexact = (self.with_convolution and self.now.kept) or jacobian.is_partial(self._system, self.now)
-        if self.verdict == _CONTINUE and inexact and self.whole is None:
-            self.whole = Whole(self._newton.level, self._system, self.with_convolution)
-            self._newton.snes.setJacobian(self._newton.on_jacobian, self.whole.mat, self._newton.level.matrix.mat)
-        return self.verdict
+            self.reason = self._judge(iteration)
+        form = self._system.form
+        left_out = (
+            (self._convolve and form.mu.start > len(form.columns)) or (self._limit and form.order == 2) or form.floating
+        )
+        if self.reason == _CONTINUE and left_out and self.exact is None:
+            self.exact = ExactJacobian(self._newton.level, self._system, self._convolve)
+            self._newton.snes.setJacobian(self._newton.on_jacobian, self.exact.mat, self._newton.level.matrix.mat)
+        return self.reason
 
-    def _evaluate(self, u: Array, kept: Kept | None = None) -> None:
-        self.__dict__.pop("now", None)  # Two at once would set the peak of a run's memory.
-        if self.whole is not None:
-            self.whole.__dict__.pop("point", None)
-        self.now = self._system.evaluate(self._stage, u, kept)
+    def _evaluate(
+        self, u: Array, update: Array | None = None, before: Array | None = None, convolve: bool = True
+    ) -> Iterate:
+        system, stage = self._system, self._stage
+        residual = system.residual(stage, system.complete(stage, u, convolve))
+        return Iterate(u, residual, convergence.norms(system, stage, u, residual, update, before))
 
     def _judge(self, iteration: int) -> int:
-        sizes, findings, aim, norm = self.sizes, self._findings, self._aim, _norm(self.sizes)
-        if not math.isfinite(norm + sum(sizes.worst)) or self._linear_failures > 2:
+        norms, stage, findings, before = self.now.norms, self._stage, self._findings, self._verdict
+        if not math.isfinite(norms.merit + sum(norms.update.sums)) or self._linear_failures > 2:
             return _FAILED
-        previous, error, moved = self._error, self._relative(sizes.worst), self._relative(sizes.leap)
-        self._error, findings.wild_guess = error, findings.wild_guess if iteration else error > FAR
-        findings.drift += math.inf if error > 0.05 * previous else previous if iteration else moved
-        if norm < self._best[1] / 2:
-            self._best = (iteration, norm)
-
-        measured, length, floor = findings.floor
-        floor *= min(1.0, self._stage.length / length if length else 0.0) * (findings.solves < measured + _MEMORY)
-        wanted = max(min(aim.tolerance, _OF_CHANGE * moved), min(floor, TOLERANCE), 4 * EPS)
-        # An open system's balance has to close to round-off.
-        remaining = min(1.0, wanted / max(error, EPS)) * (1 if aim.budget is not None else 1e-3)
-        if aim.enough is not None:
-            near = min(
-                most / left if left else math.inf for most, left in zip(aim.enough(sizes), sizes.error, strict=True)
-            )
-            if near >= (1 if iteration else _UNCORRECTED) and self._balanced(loosely=True):
-                return _CONVERGED
-            remaining = max(remaining, min(near, 1.0)) if near < 1 or not iteration else remaining
-        if (short := self._shortfall()) < 1:  # Or error control would take the solver's error for the step's.
-            wanted, remaining = max(min(wanted, short * error), min(floor, TOLERANCE), 4 * EPS), min(remaining, short)
-        if error <= wanted and self._balanced():
+        problem = self._system.problem
+        verdict = self._verdict = convergence.judge(
+            norms, stage, self._accuracy, before, self._tight, problem.species * (not problem.closed)
+        )
+        if iteration:
+            findings.moved += math.inf if verdict.residual > _SLOW**2 * before.residual else verdict.update
+        else:
+            findings.moved += convergence.relative(norms.change.maxima, norms, stage)
+            findings.wild_guess = verdict.residual > FAR
+        if verdict.solved and (
+            iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed)
+        ):
             return _CONVERGED
-        slow, stalled = error > 0.3 * previous, iteration >= self._best[0] + 3
-        if iteration and error < 1e-2 and (slow or wanted < error <= floor) and self._at_round_off(slow, stalled):
-            return _CONVERGED
+        if norms.merit < self._best[1] / 2:
+            self._best = iteration, norms.merit
         if iteration >= min(self._best[0] + _PATIENCE, self._newton.most_iterations):
             return _FAILED
-        if error > _LAG * previous:
-            self._weigh_convolution(previous)
-        self._kept_before = {}
-        if error < FAR and iteration >= self._best[0] + 2:
-            # The projection moves a rough update, and a stiff step can magnify that until nothing is gained.
-            self._roughest = 1e-4
-        # Far from the solution an exact update gains little, so a rough one will do.
-        reduction = 0.3 * remaining if remaining > 1e-4 else min(_ROUGH, max(1e-4, 3 * error))
-        if aim.enough is not None:
-            reduction = max(reduction, min(_ROUGH, 3 * sum(sizes.error) / max(sum(sizes.change), 1e-300)))
-        self._newton.linear.aim(min(self._roughest, reduction))
+        if verdict.residual > _SLOW * before.residual:
+            self._find_what_is_missing(before.residual)
+        # Far from the solution an exact update gains little, as Eisenstat and Walker found.
+        rough = min(FAR, max(verdict.update if iteration else verdict.residual, _TIGHTEST[verdict.stalled]))
+        tight = min(max(_OF_EXCESS / max(verdict.excess, 1), _TIGHTEST[1]), _OF_EXCESS**2)
+        self._tight = rough <= tight
+        self._newton.linear.reduce_by(max(rough, tight))
         return _CONTINUE
 
-    def _shortfall(self) -> float:
-        """Return the factor by which the residual must still fall to what is needed."""
-        sizes, needed = self.sizes, self._aim.needed
-        found = zip(needed(sizes), sizes.mass, sizes.error, strict=True) if needed else ()
-        return min((max(most, _EXACT * mass) / left for most, mass, left in found if left), default=1.0)
+    def _find_what_is_missing(self, residual_before: float) -> None:
+        """Take the exact Jacobian from here on, if what the matrix lacks may have held the last update back."""
+        system, stage, findings, form = self._system, self._stage, self._findings, self._system.form
+        if not self._limit:
+            findings.limiter, self._limit = (findings.solves, stage.length), True
+        if not self._convolve and form.mu.start > len(form.columns):
+            change = self.now.u - self._before
+            change[form.unknowns] = 0
+            missed = system.patch.owned(system.tangent(stage, self.now.u, {"u": change})[: len(form.columns)])
+            missed = largest(system.comm, [np.abs(column).max() for column in missed.T]).tolist()
+            if convergence.relative(missed, self.now.norms, stage) > _SLOW * residual_before:
+                findings.convolution, self._convolve = (findings.solves, stage.length), True
 
-    def _relative(self, values: Iterable[float]) -> float:
-        # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.
-        sizes = zip(values, self.sizes.peak, self._stage.scale.tolist(), strict=True)
-        return max(value / max(peak, 1e-6 * scale, LEAST_SCALE) for value, peak, scale in sizes)
-
-    def _balanced(self, loosely: bool = False, strays: bool = True) -> bool:
-        """Return whether the mass is right to round-off, and no stray mass is left where it could grow."""
-        system, sizes, budget, stage = self._system, self.sizes, self._aim.budget, self._stage
-        if self._aim.tolerance > TOLERANCE:
-            return True
-        if budget is not None:
-            found = total(system.comm, system.patch.sums(self.now.u)[:, : budget.shape[1]])
-            return bool((abs(found - budget) <= 1e-13 * budget).all())
-        species = range(system.equation.species)
-        if strays and self.now.notes and any(sizes.stray[p] > CUT_OFF / 10 * stage.scale[p] for p in species):
-            return False
-        return loosely or all(
-            abs(sizes.net[p]) <= 1e-14 * (sizes.mass[p] + stage.length * sizes.gross[p]) + LEAST_SCALE for p in species
-        )
-
-    def _at_round_off(self, slow: bool, stalled: bool) -> bool:
-        """Measure how far the residual moves when the state and xi move by their last bit, and compare."""
-        system, now, length, random = self._system, self.now, self._stage.length, np.random.default_rng(0)
-        shaken = now.u * (1 - EPS * random.integers(0, 3, now.u.shape))
-        rate = system.evaluate(now.stage, shaken, now.kept, 1 + EPS * random.integers(-1, 2, now.xi.shape)).rate
-        stirred = np.where(now.stage.lengths, now.stage.lengths * system.patch.owned(rate - now.rate), 0)
-        moved = np.abs(now.stage.inertia * (shaken - now.u) - stirred).max(axis=0)
-        floor = 4 * self._relative(map(float, np.nan_to_num(largest(system.comm, moved), posinf=0)))
-        # The aims beyond the tolerance are given up when Newton gains nothing more.
-        good_enough = stalled and self._error <= TOLERANCE
-        self._findings.floor = (self._findings.solves, length, max(floor, self._error * good_enough))
-        if self._error <= floor and slow and self._aim.budget is None:
-            return True  # What is left of an open system's balance is then round-off too.
-        return (self._error <= floor or good_enough) and self._balanced(strays=False)
-
-    def _weigh_convolution(self, previous: float) -> None:
-        """Put the convolution into the Jacobian if leaving it out is what held the last update back."""
-        if self._kept_before and not self.with_convolution:
-            change = {name: image - self._kept_before[name] for name, image in self.now.kept.items()}
-            missed = np.abs(jacobian.remainder(self._system, self.now, None, change)).max(axis=0)
-            missed = np.where(self._stage.lengths, self._stage.lengths * missed, 0)
-            if self._relative(largest(self._system.comm, missed)) > _LAG * previous:
-                self._findings.convolution, self.with_convolution = (self._findings.solves, self._stage.length), True
-
-
-def _norm(sizes: Sizes) -> float:
-    return math.sqrt(sum(sizes.square))
+    def _recalls(self, solve: int, length: float) -> bool:
+        return self._findings.solves < solve + _MEMORY and self._stage.length > length / 2

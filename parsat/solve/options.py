@@ -25,6 +25,13 @@ def steered() -> bool:
     return any(name.startswith(_STEERING) and not name.startswith(_OBSERVERS) for name in given())
 
 
+def steers_newton() -> bool:
+    """Return whether the SNES may try states of its own choosing."""
+    return any(
+        name.startswith(("snes_type", "snes_linesearch", "snes_mf", "snes_fd", "snes_test", "npc_")) for name in given()
+    )
+
+
 def check() -> None:
     options = given()
     for name in _OWN_LEVELS:

@@ -1,131 +1,157 @@
-"""Keeps Newton's iterates within the bounds and, in a closed system, at the right mass.
+"""Keeps a state within the bounds, and at the masses and totals that the equation keeps.
 
-The scheme's solution has both properties, so this changes the way to it and not the answer: a step is accepted only
-when the projected state itself solves the scheme.
+The scheme's solution has both properties, so this changes the way to it and not the answer.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from parsat.compiler.graph import Node, larger, numbers, rows, smaller, summed, where
+from parsat.compiler.kernel import Kernel
+from parsat.mesh.compartments import RUN
 from parsat.mesh.exchange import total
-from parsat.runtime.compiled import kernel, scratch
-from parsat.system.method import System
+from parsat.mesh.patch import dot
+from parsat.runtime.compiled import kernel
+from parsat.scheme.site import Site
+from parsat.scheme.system import Stage, System
 
 Array = np.ndarray
 _APPROACH = 0.01  # Where the entropy is singular, one update leaves at least this part of the way to a bound.
 _FLUSH = 1e-100  # Tails are cut here, long before they reach the slow subnormal numbers.
 _MOST_TAKEN = 0.5  # Of a cell's movable mass, so that restoring the sum empties none.
+_ROUND_OFF = 1e-15  # Of a sum.
+
+
+def within_bounds(site: Site, start: Sequence[Node], wanted: Sequence[Node], iterate: bool) -> list[Node]:
+    """Return the columns `wanted`, cut back to the bounds on their way from `start`.
+
+    An `iterate` keeps its distance from a singular bound, and what a species lacks of 0 is taken from the others in
+    its cell. Otherwise the total would get a spike there, whose pressure throws Newton far off.
+    """
+    form, shared, species = site.form, site.shared, site.form.species
+    below, above = (_APPROACH * (iterate and singular) for singular in (any(form.singular_below), form.singular_above))
+    raised = [larger(new, below * old) for old, new in zip(start[:species], wanted, strict=False)]
+    density = [where(rho > _FLUSH * size, rho, 0) for rho, size in zip(raised, shared.scale, strict=False)]
+    before, after, top = summed(start[:species]), summed(density), summed(density)
+    if iterate:
+        top = smaller(top, larger(summed(wanted[:species]), below * before))
+    if form.bounded and not form.passable:
+        top = smaller(top, shared.bound - above * larger(shared.bound - before, 0))
+    shrink = where(after > top, top / after, 1)
+    return [where(site.per_volume > 0, value, 0) for value in (*(rho * shrink for rho in density), *wanted[species:])]
+
+
+def _stepped(site: Site, iterate: bool) -> Kernel:
+    (factor,), start = numbers("factor", 1), site.u[: len(site.base)]
+    wanted = [value + factor * step for value, step in zip(start, rows("step", len(start)), strict=True)]
+    return Kernel([*within_bounds(site, start, wanted, iterate), *[None] * (len(site.u) - len(start))])
 
 
 def project(
-    system: System, start: Array, step: Array, scale: Array, budget: Array | None, interior: bool = True
+    system: System, stage: Stage, start: Array, factor: float, step: Array, budget: Array, iterate: bool = True
 ) -> Array:
-    """Return start - step within the bounds, with the sums `budget` if those are given. Collective.
+    """Return start + factor * step within the bounds and with the totals of `budget`. It is not complete. Collective."""
+    u = system.run(_stepped, stage, start, iterate, walls=False, more={"factor": np.array([factor]), "step": step})[0]
+    restore_totals(system, u, budget)
+    return u
 
-    An iterate is `interior`: it keeps its distance from a singular bound, and what a species lacks of 0 is taken from
-    the others in its cell. Otherwise the total would get a spike there, whose pressure throws Newton far off.
+
+def restore_totals(system: System, u: Array, budget: Array) -> None:
+    """Give a state the totals that the sums `budget` have, as (compartment, column), in place. Collective.
+
+    Each column takes a share of what a total lacks, in proportion to what it can move.
     """
-    equation, result = system.equation, np.empty_like(start)
-    gaps = (_APPROACH * (interior and singular) for singular in (equation.singular_below, equation.singular_above))
-    flush = tuple((_FLUSH * scale[: equation.species]).tolist())
-    _clamp(start, step, system.patch.active, flush, equation.bound, *gaps, interior, result)
-    if budget is not None:
-        restore(system, result, budget)
-    return result
+    problem, totals = system.problem, system.problem.totals
+    if not len(totals):
+        return
+    u = u[: problem.columns]
+    sums, movable = total(system.comm, _movable_sums(system, u, u))
+    if problem.totals_are_masses:
+        lack = (budget - sums) * problem.is_kept
+    else:
+        shares = totals * np.maximum(movable, 1e-300)[:, None]
+        missing, gram = (budget - sums) @ totals.T, shares @ totals.T
+        missing *= abs(missing) > _ROUND_OFF * (abs(sums) @ abs(totals.T))
+        if not missing.any():
+            return
+        unit = np.einsum("ckk->ck", gram) ** -0.5
+        factors = np.linalg.pinv(unit[:, None] * gram * unit[..., None], hermitian=True) @ (unit * missing)[..., None]
+        lack = (shares * unit[..., None] * factors).sum(axis=1)
+    _rescale(u, u, system.patch.runs, problem.species, 1 / problem.bound, sums, movable, lack)
 
 
-def restore(system: System, u: Array, budget: Array, moved: Array | None = None) -> bool:
-    """Give each species in each compartment its sum, in place, and return whether that could be done. Collective.
+def restore_masses(system: System, u: Array, moved: Array, before: Array, keep: bool) -> bool:
+    """Give each species the sums `before`, plus those of `moved` unless it must `keep` them, in place. Collective.
 
-    Mass is added or taken where there is both some of the species and room, so neither bound can be crossed. With
-    `moved`, no cell changes by more than that, which leaves alone whatever is at rest.
+    No cell changes by more than `moved`, which leaves alone whatever is at rest. Return whether that could be done.
     """
-    patch = system.patch
-    layout = ((0,) * system.equation.species, u, u if moved is None else moved, patch.runs, 1 / system.equation.bound)
-    _movable(*layout, own := np.zeros((3, *budget.shape)))
-    return bool(_rescale(*layout, budget, total(system.comm, own[:2])))
+    problem, u = system.problem, u[: system.problem.species]
+    sums, movable, gained = total(system.comm, [*_movable_sums(system, u, moved), system.patch.sums(moved)])
+    lack = before[:, : len(u)] + (0 if keep else gained) - sums
+    return bool(_rescale(u, moved, system.patch.runs, len(u), 1 / problem.bound, sums, movable, lack))
 
 
-# A tuple's length is known to the compiler, which unrolls the loops over the species.
+# Mass is added or taken where there is both some of the species and room, so neither bound can be crossed.
+
+
+def _movable_sums(system: System, u: Array, moved: Array) -> Array:
+    patch, out = system.patch, np.zeros((3, system.patch.compartments, len(u)))
+    _add_up(u, moved, patch.volumes, patch.runs, system.problem.species, 1 / system.problem.bound, out)
+    return out[:2]
 
 
 @kernel
-def _clamp(
-    start: Array,
-    step: Array,
-    active: Array,
-    flush: tuple,
-    bound: float,
-    below: float,
-    above: float,
-    interior: bool,
-    out: Array,
-) -> None:
-    for c in range(len(out)):
-        before = after = wanted = 0.0
-        for p in range(len(flush)):
-            value = max(start[c, p] - step[c, p], below * start[c, p])
-            out[c, p] = value if value > flush[p] and active[c] else 0.0
-            before += start[c, p]
-            wanted += start[c, p] - step[c, p]
-            after += out[c, p]
-        top = bound - above * max(bound - before, 0.0) if above else bound
-        if interior and after > wanted:
-            top = min(top, max(wanted, below * before))
-        if after > top:
-            for p in range(len(flush)):
-                out[c, p] *= top / after
-        for p in range(len(flush), out.shape[1]):
-            out[c, p] = start[c, p] - step[c, p] if active[c] else 0.0
+def _movable(u: Array, moved: Array, start: int, stop: int, species: int, reciprocal: float, out: Array) -> None:
+    room = out[len(u), : stop - start]
+    for i in range(len(room)):
+        room[i] = 1.0
+    for p in range(species):
+        values = u[p, start:]
+        for i in range(len(room)):
+            room[i] -= reciprocal * values[i]
+    for p in range(len(u)):
+        values, limit, target, least = u[p, start:], moved[p, start:], out[p], 0.0 if p < species else 1.0
+        for i in range(len(room)):
+            target[i] = min(abs(values[i]) * max(room[i], least), abs(limit[i]))
 
 
 @kernel
-def _movable(species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, out: Array) -> None:
+def _add_up(u: Array, moved: Array, volumes: Array, runs: Array, species: int, reciprocal: float, out: Array) -> None:
     """Set `out` to the sums, the sums of what can be moved, and Kahan's compensation of the first."""
-    at, plain, movable = np.uint64, scratch(species), scratch(species)
+    movable = np.empty((len(u) + 1, RUN))
     for run in range(len(runs)):
-        label = runs[run, 2]
-        for p in range(len(species)):
-            plain[p], movable[p] = -out[2, label, p], 0.0
-        for c in range(runs[run, 0], runs[run, 1]):
-            room = 1.0
-            for p in range(len(species)):
-                room -= reciprocal * u[at(c), p]
-            for p in range(len(species)):
-                plain[p] += u[at(c), p]
-                movable[p] += min(u[at(c), p] * max(room, 0.0), abs(moved[at(c), p]))
-        for p in range(len(species)):
-            before = out[0, label, p]
-            out[0, label, p] += plain[p]
-            out[1, label, p] += movable[p]
-            out[2, label, p] = (out[0, label, p] - before) - plain[p]
+        start, stop, label = runs[run, 0], runs[run, 1], runs[run, 2]
+        _movable(u, moved, start, stop, species, reciprocal, movable)
+        for p in range(len(u)):
+            before, part = out[0, label, p], dot(volumes[start:stop], u[p, start:]) - out[2, label, p]
+            out[0, label, p] += part
+            out[1, label, p] += dot(volumes[start:stop], movable[p])
+            out[2, label, p] = (out[0, label, p] - before) - part
 
 
 @kernel
 def _rescale(
-    species: tuple, u: Array, moved: Array, runs: Array, reciprocal: float, budget: Array, found: Array
+    u: Array, moved: Array, runs: Array, species: int, reciprocal: float, sums: Array, most: Array, lack: Array
 ) -> bool:
     """If too little can be moved, a surplus is taken from every cell in proportion, and a lack remains."""
-    at, gain, keep, met, needed = np.uint64, found[0], found[1], True, False
-    for label in range(len(budget)):
-        for p in range(len(species)):
-            have, movable = found[0, label, p], max(found[1, label, p], 1e-300)
-            lack = budget[label, p] - have
-            part = lack / movable if abs(lack) > 1e-15 * have else 0.0
-            met &= -_MOST_TAKEN <= part <= 1
-            needed |= part != 0
-            gain[label, p] = min(max(part, -_MOST_TAKEN), 1.0)
-            keep[label, p] = (
-                max(budget[label, p], 0.0) / (have - _MOST_TAKEN * movable) if part < -_MOST_TAKEN and have else 1.0
-            )
-    gains, keeps = scratch(species), scratch(species)
-    for run in range(len(runs) if needed else 0):
-        for p in range(len(species)):
-            gains[p], keeps[p] = gain[runs[run, 2], p], keep[runs[run, 2], p]
-        for c in range(runs[run, 0], runs[run, 1]):
-            room = 1.0
-            for p in range(len(species)):
-                room -= reciprocal * u[at(c), p]
-            for p in range(len(species)):
-                value = u[at(c), p]
-                u[at(c), p] = keeps[p] * (value + gains[p] * min(value * max(room, 0.0), abs(moved[at(c), p])))
+    movable, met = np.empty((len(u) + 1, RUN)), True
+    for label in range(len(lack)):
+        for p in range(len(u)):
+            lack[label, p] *= abs(lack[label, p]) > _ROUND_OFF * abs(sums[label, p])
+            met &= -_MOST_TAKEN * most[label, p] <= lack[label, p] <= most[label, p]
+    for run in range(len(runs)):
+        start, stop, label, known = runs[run, 0], runs[run, 1], runs[run, 2], False
+        for p in range(len(u)):
+            if lack[label, p] == 0:
+                continue
+            if not known:
+                _movable(u, moved, start, stop, species, reciprocal, movable)
+                known = True
+            have, part = sums[label, p], lack[label, p] / max(most[label, p], 1e-300)
+            gain, keep, values, own = min(max(part, -_MOST_TAKEN), 1.0), 1.0, u[p, start:stop], movable[p]
+            if part < -_MOST_TAKEN and p < species and have > 0:
+                keep = max(have + lack[label, p], 0.0) / (have - _MOST_TAKEN * most[label, p])
+            for i in range(len(values)):
+                values[i] = keep * (values[i] + gain * own[i])
     return met

@@ -7,10 +7,10 @@ from parsat.errors import InputError
 from parsat.formula.names import shown, suggestion
 from parsat.formula.reading import parse_number
 from parsat.mesh.grid import Grid
-from parsat.stepping.steppers import STEPPERS, Implicit
+from parsat.stepping.steppers import STEPPERS, Stepper
 
 
-def choose(scheme: Any, order: Any, time_order: Any, grid: Grid) -> tuple[int, list[Implicit]]:
+def choose(scheme: Any, order: Any, time_order: Any, grid: Grid) -> tuple[int, list[Stepper]]:
     """Return the order in space, and the steppers that may be used."""
     steppers = [stepper for stepper in STEPPERS if isinstance(scheme, str) and stepper.name == scheme]
     if not steppers:
@@ -31,7 +31,6 @@ def choose(scheme: Any, order: Any, time_order: Any, grid: Grid) -> tuple[int, l
 
 def _one_of(given: Any, what: str, orders: Sequence[int], scheme: str) -> int:
     if (order := parse_number(given, what)) not in orders:
-        raise InputError(
-            f"{what} = {shown(given)} is not one that the {scheme} scheme has. Use {' or '.join(map(str, orders))}."
-        )
+        listed = " or ".join(map(str, orders)) if len(orders) < 3 else f"{orders[0]} to {orders[-1]}"
+        raise InputError(f"{what} = {shown(given)} is not one that the {scheme} scheme has. Use {listed}.")
     return int(order)

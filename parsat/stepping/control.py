@@ -1,75 +1,53 @@
-"""Chooses the length of each step from a few numbers, and judges whether the state has stopped changing.
+"""Chooses the length and the order of each step. It sees only numbers.
 
-Sizes are L1 norms, for each species by itself. A step's error must be small beside what the species has: its mass or,
-if that is less, the way it has come of late. So neither units nor a large background matter. A motion too small to show
-in that error may still grow into one that does, so steps are also kept short enough to follow its rate.
+Sizes are L1 norms, for each column by itself. A step's error must be small beside what the column has: its mass or,
+if that is less, the way it has come of late. So neither units nor a large background matter.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from parsat.system.state import LEAST_SCALE
+from parsat.scheme.state import LEAST_SCALE
 
-DEFAULT_THRESHOLD = 1e-6
+NOISE = 1e-12  # Of a column's size: a smaller change may be round-off.
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
-_NOISE = 1e-12  # Of a species' mass: a smaller change may be round-off.
-_DYING = 1e-9  # Of the most that a species has been: it is not followed on its own scale below this.
-_OF_PATH = 8  # The path counts this many times, so that for any ordinary motion it is the mass that matters.
-_FADING = 0.5  # The path is forgotten as the motion turns or dies away: by about e in a period, or in five e-folds.
-_OF_COMING = 1e-3  # A change that a formula of time is about to make counts this much, so a faint onset costs little.
-_OF_SOLVER = 0.25, 0.02  # Newton's residual may be this part of the error allowed, and of the step's change.
+_OF_MOTION = 80  # A step's change counts this many times, so that for any ordinary motion it is the mass that matters.
+_FADING = 0.9  # In each step, of the memory of earlier changes.
+_OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
+_OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.5  # Aim at this part of the longest step, and refuse an error this many times too large.
-_FOLLOWED = 0.15  # A step whose error is a larger part of its change does not grow, but for a fifth in every eighth.
-_RESOLVED = 0.4  # With a larger part still, a change of speed may be noise.
-_OF_RATE = 2.3  # Sets how much a growing motion may grow in a step. By default its rate is then off by 0.6%.
-_STREAK = 3  # Steps in which the speed must have risen to count as growing.
-_HARD = 20  # Newton iterations after which a longer step would not pay.
-_CALM = 8  # Steps in a row for which a steady state must look like one.
+_FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
+# By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
+# then add up over many steps, and are cheap to avoid.
+_SHARES = dict(enumerate((0.15, 1.0, 0.4, 0.12, 0.05), 1))
+# By order: how much a step may grow on the last. Steps that grew faster would make the formula unstable.
+_GROWTH = dict(enumerate((2.0, 2.0, 1.6, 1.28, 1.13), 1))
 
 
 class Outcome(NamedTuple):
-    """What a step is judged by. The first three have a number for each species."""
+    """What a step is judged by. The lists are by column."""
 
-    error: Sequence[float]
-    change: Sequence[float]
-    mass: Sequence[float]
-    surge: float  # The most that a reaction has raised the logarithm of a density, however small.
     order: int
-    newton: int
-
-
-class Track(NamedTuple):
-    """What is remembered of one species."""
-
-    path: float = 0.0  # The sum of its changes, of which the earlier ones fade.
-    most: float = 0.0  # Its largest mass.
-    speed: float = 0.0
-    rising: int = 0  # Steps in a row in which that has risen.
-    coming: float = 0.0  # The change that a longer step, not taken, has shown.
+    errors: Mapping[int, Sequence[float]]  # For that order and, as far as they are known, its neighbours.
+    change: Sequence[float]
+    size: Sequence[float]
 
 
 class Controller(NamedTuple):
     """All of its state is these numbers, which are stored with every frame."""
 
-    tracks: tuple[Track, ...]
+    motion: Sequence[float]  # The largest recent change in a step.
+    coming: Sequence[float]  # The change that a longer step, not taken, has shown, ...
+    seen_until: float | None = None  # ... and where that ended.
     dt: float = 0.0  # The next step, or 0 before the first.
+    order: int = 1
     first_dt: float = 0.0
-    last_dt: float = 0.0
-    speed: float = 0.0  # The relative change per unit time in the last step, for the quickest species.
-    elapsed: float = 0.0
-    path: float = 0.0  # The sum of those relative changes.
-    held: int = 0  # Steps since the length was last allowed to grow.
-    seen_until: float | None = None  # The end of the longest step not taken.
-    motions: tuple[float, ...] = ()  # For the last few steps: the change still to come, or 1 if it was growing.
-    moves_until: float | None = None  # Up to this time the state is known not to be steady.
 
     @classmethod
-    def restored(cls, stored: dict[str, Any], mass: Sequence[float]) -> "Controller":
+    def restored(cls, stored: Mapping[str, Any], columns: int) -> "Controller":
         """Return a controller from `_asdict`. Another release may have stored other numbers."""
-        known = {name: value for name, value in stored.items() if name in cls._fields}
-        tracks = known.get("tracks") or [(known.get("path", 0.0) * each, each) for each in mass]
-        return cls(())._replace(**known)._replace(tracks=tuple(Track(*track) for track in tracks))
+        return cls([0.0] * columns, [0.0] * columns)._replace(**{k: v for k, v in stored.items() if k in cls._fields})
 
     def started(self, span: float, speed: float, tolerance: float) -> "Controller":
         """Begin with a step that hardly changes the state. If that is still too long, it is refused like any other."""
@@ -88,96 +66,64 @@ class Controller(NamedTuple):
     def shortened(self, dt: float) -> "Controller":
         return self._replace(dt=_rung(dt))
 
-    def allowed(self, change: Sequence[float], mass: Sequence[float], tolerance: float, order: int) -> list[float]:
-        """Return the error that each species may have. A motion that has only begun may have a part of its change."""
-        of_change, found = tolerance ** (order / (order + 1)), []
-        for track, moved, size in zip(self.tracks, change, self._sizes(mass, _DYING), strict=True):
-            own = min(tolerance * size, max(tolerance * _OF_PATH * track.path, of_change * moved))
-            found.append(max(own, _NOISE * size, _OF_COMING * tolerance * track.coming))
-        return found
-
-    def residuals(self, change: Sequence[float], mass: Sequence[float], tolerance: float) -> list[float]:
-        """Return the sums of residuals that are too small to matter at second order."""
-        allowed = self.allowed(change, mass, tolerance, 2)
-        return [min(_OF_SOLVER[0] * most, _OF_SOLVER[1] * moved) for most, moved in zip(allowed, change, strict=True)]
-
     def foreseen(self, change: Sequence[float], until: float) -> "Controller":
         """Take note of the change in a step that was solved but not taken."""
-        tracks = (
-            track._replace(coming=max(track.coming, each)) for track, each in zip(self.tracks, change, strict=True)
+        return self._replace(
+            coming=list(map(max, self.coming, change)), seen_until=max(until, self.seen_until or until)
         )
-        return self._replace(tracks=tuple(tracks), seen_until=max(until, self.seen_until or until))
 
-    def accelerating(self) -> bool:
-        """Return whether some species has sped up for 4, 8, 16, ... steps: time to ask how far that will go."""
-        return any(track.rising > _STREAK and track.rising.bit_count() == 1 for track in self.tracks)
+    def allowed(self, change: Sequence[float], size: Sequence[float], tolerance: float) -> list[float]:
+        """Return the error that each column may have in a step."""
+        return [
+            max(
+                tolerance * max(min(mass, _OF_MOTION * max(moved, motion)), _OF_COMING * coming),
+                NOISE * mass,
+                tolerance * LEAST_SCALE,
+            )
+            for moved, mass, motion, coming in zip(change, size, self.motion, self.coming, strict=True)
+        ]
 
-    def judge(self, time: float, end: float, outcome: Outcome, tolerance: float) -> tuple[bool, "Controller"]:
-        """Return whether to accept a step, and the controller with the next one chosen."""
-        dt, order = end - time, outcome.order
-        allowed = self.allowed(outcome.change, outcome.mass, tolerance, order)
-        ratio = max(error / max(most, 1e-300) for error, most in zip(outcome.error, allowed, strict=True))
-        factor = _SAFETY * ratio ** (-1 / (order + 1)) if ratio else math.inf
-        if not ratio <= _REFUSED and dt > 2 * self.shortest(time):
-            return False, self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factor)))
-        fine = _OF_RATE * min(0.05 * order, tolerance ** (1 / (order + 1)))
-        tracks, following, growing = self._follow(dt, outcome, fine)
-        held = 0 if following > 1.1 else self.held + 1
-        factor = min(
-            factor, growing, max(following, 1.2 if held % 8 == 0 else 1.0), 1.0 if outcome.newton > _HARD else 2.0
-        )
-        if outcome.surge > 0:  # A front is pulled by its far tail, which has no weight in the error.
-            factor = min(factor, max(0.5, fine / outcome.surge))
-        cut_short = dt < 0.999 * self.dt and factor >= 1
-        change = max(self.relative(outcome.change, outcome.mass))
+    def allowed_to_newton(self, tolerance: float, change: Sequence[float], size: Sequence[float]) -> list[float]:
+        return [_OF_SOLVER * each for each in self.allowed(change, size, tolerance * _SHARES[max(self.order, 2)])]
+
+    def judge(
+        self, time: float, end: float, outcome: Outcome, tolerance: float, shared: bool
+    ) -> tuple[bool, "Controller"]:
+        """Return whether to accept a step, and the controller with the next one chosen.
+
+        If the tolerance is not `shared` out by order, all of it is the step's.
+        """
+        dt, ratios, factors = end - time, {}, {}
+        for order, errors in outcome.errors.items():
+            allowed = self.allowed(outcome.change, outcome.size, tolerance * (_SHARES[order] if shared else 1))
+            ratios[order] = max(max(map(float.__truediv__, errors, allowed)), 1e-30)
+            factors[order] = min(_SAFETY * ratios[order] ** (-1 / (order + 1)), _GROWTH[order])
+            factors[order] = min(factors[order], self._following(errors, outcome, order))
+        order = max(factors, key=lambda order: (factors[order], -ratios[order]))
+        if not ratios[outcome.order] <= _REFUSED and dt > 2 * self.shortest(time):
+            order = min(order, outcome.order)
+            return False, self.foreseen(outcome.change, end).shortened(
+                dt * min(0.8, max(0.1, factors[order]))
+            )._replace(order=order)
+        cut_short = dt < 0.999 * self.dt and factors[order] >= 1  # By a frame, which says nothing of the next step.
         passed = self.seen_until is None or end >= self.seen_until
         return True, self._replace(
-            tracks=tuple(track._replace(coming=0.0) for track in tracks) if passed else tracks,
+            motion=[max(moved, _FADING * motion) for moved, motion in zip(outcome.change, self.motion, strict=True)],
+            coming=[0.0] * len(self.coming) if passed else self.coming,
             seen_until=None if passed else self.seen_until,
-            dt=_rung(max(dt * factor, min(self.dt, 4 * dt) * cut_short)),
-            last_dt=dt,
-            speed=change / dt,
-            elapsed=self.elapsed + dt,
-            path=self.path + change,
-            held=held,
-            motions=(*self.motions[1 - _CALM :], 1.0 if growing < math.inf else change / dt * (self.elapsed + dt)),
+            dt=_rung(max(dt * factors[order], min(self.dt, 4 * dt) * cut_short)),
+            order=order,
         )
 
-    def relative(self, change: Sequence[float], mass: Sequence[float]) -> list[float]:
-        """Return changes as parts of each species' mass. One that has all but died out has no say in a steady state."""
-        return [moved / max(size, 1e-300) for moved, size in zip(change, self._sizes(mass, 1e-3), strict=True)]
-
-    def negligible(self, threshold: float) -> float:
-        """Return the relative change that a steady state may still have in it: a part of the way so far."""
-        return max(threshold * min(self.path, 1.0), _NOISE / 10)
-
-    def calm(self, time: float, threshold: float) -> bool:
-        """Return whether running as long again, at this speed, would change next to nothing."""
-        waiting = self.moves_until is not None and time < self.moves_until
-        return not waiting and len(self.motions) == _CALM and max(self.motions) <= self.negligible(threshold)
-
-    def _sizes(self, mass: Sequence[float], least: float) -> list[float]:
-        return [max(now, least * track.most, LEAST_SCALE) for now, track in zip(mass, self.tracks, strict=True)]
-
-    def _follow(self, dt: float, outcome: Outcome, fine: float) -> tuple[tuple[Track, ...], float, float]:
-        """Return the tracks after a step, and the factors that let the next follow all motion, and its growth."""
-        tracks, following, growing = [], math.inf, math.inf
-        for track, error, change, mass, size in zip(
-            self.tracks, *outcome[:3], self._sizes(outcome.mass, _DYING), strict=True
-        ):
-            speed, part = change / dt, max(error / change, 1e-300) if change else 1.0
-            # Terms taken partly at the old time hold back a long step, so only like steps show a rise or a fall.
-            unlike = outcome.order == 1 and (dt - self.last_dt) * math.copysign(1, speed - track.speed) < -1e-3 * dt
-            moving = change > _NOISE * size and track.speed > 0
-            rising = 0 if not moving else track.rising if unlike else (track.rising + 1) * (speed > track.speed)
-            if change > max(_NOISE * size, _OF_COMING * track.coming):
-                following = min(following, (_FOLLOWED / part) ** (1 / outcome.order))
-                if rising >= _STREAK and (part < _RESOLVED or outcome.order == 1):
-                    rise = math.log(max(speed / track.speed, 1)) * 2 * dt / (dt + self.last_dt)
-                    growing = min(growing, max(0.5, fine / max(rise, part / 5)))
-            path = track.path * math.exp(-_FADING * part ** (1 / outcome.order)) + change
-            tracks.append(Track(path, max(track.most, mass), speed, rising, track.coming))
-        return tuple(tracks), following, growing
+    def _following(self, errors: Sequence[float], outcome: Outcome, order: int) -> float:
+        """Return the factor that lets the next step follow every motion, however small."""
+        columns = zip(errors, outcome.change, outcome.size, self.coming, strict=True)
+        parts = [
+            error / moved
+            for error, moved, mass, coming in columns
+            if moved > max(NOISE * mass, _OF_COMING * coming, LEAST_SCALE)
+        ]
+        return max((_FOLLOWED / max([*parts, 1e-30])) ** (1 / order), 2 ** (1 / _RUNGS))
 
 
 def _rung(dt: float) -> float:

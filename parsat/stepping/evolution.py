@@ -1,7 +1,7 @@
 """A state and the steps that move it on, with fixed or chosen lengths."""
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,24 @@ from parsat.errors import InputError, SolverError
 from parsat.mesh.blocks import Box
 from parsat.mesh.exchange import total
 from parsat.runtime.parallel import PETSc
+from parsat.scheme.guarantees import ENERGY, guarantees
+from parsat.scheme.problem import Problem
+from parsat.scheme.state import State, at_rest, check_diffusion, check_finite
+from parsat.scheme.system import Stage, System
 from parsat.solve import options
 from parsat.solve.linear import Experience
-from parsat.solve.residual import Sizes
-from parsat.stepping import lookahead
-from parsat.stepping.control import DEFAULT_THRESHOLD, Controller, Outcome, Track
-from parsat.stepping.history import History
+from parsat.stepping import failures, lookahead, settling
+from parsat.stepping.checks import Checks
+from parsat.stepping.collapse import check_collapse
+from parsat.stepping.control import NOISE, Controller, Outcome
+from parsat.stepping.crawling import Pace
+from parsat.stepping.history import History, Past
 from parsat.stepping.implicit import Unsolved, balanced
-from parsat.stepping.limits import broken_bound, surge
-from parsat.stepping.steppers import Implicit, Request, Step
+from parsat.stepping.limits import broken_bound
+from parsat.stepping.settling import DEFAULT_THRESHOLD, Settling
+from parsat.stepping.steppers import BDF, Request, Step, Stepper
 from parsat.stepping.timetable import plain_end
-from parsat.stepping.watch import Watch
 from parsat.stepping.window import Window, first_box
-from parsat.system.equation import Equation
-from parsat.system.method import System
-from parsat.system.state import State, check_finite, check_terms
-from parsat.terms.potential import split_potential
-from parsat.terms.stage import SENSED, Evaluation
-from parsat.terms.term import ENERGY
 
 Array = np.ndarray
 _MOST_HALVINGS = 12  # Of a fixed step that cannot be solved.
@@ -43,26 +43,19 @@ class Evolution:
     window: Window
     history: History
 
-    def __init__(self, equation: Equation, fixed: Implicit, controlled: Implicit, u: Array, time: float) -> None:
-        self.equation, self._fixed, self._controlled = equation, fixed, controlled
-        self.inside, self.timings, self.counts = (
-            equation.problem.own_inside,
-            equation.clock.seconds,
-            equation.clock.counts,
-        )
-        self.experience = Experience()
-        now = self._open(first_box(equation, u), u, time)
-        if equation.instant:
-            state, now = self.window.load(self.window.whole(balanced(self.window.newton, self.state)), time)
-            self.history = History(state)
-        check_finite(self.window.system, now)
-        self.guarantees = equation.guarantees(self.state.most, *[(ENERGY, fixed.caveat)] * bool(fixed.caveat))
-        self._watch = Watch(equation, self.guarantees)
-        self.first_notices = list(filter(None, [self._watch.vacuum_notice(self.state, now)]))  # Shown with the traps.
-        self.steps, self._control = 0, Controller((Track(),) * equation.columns)
-        self._setbacks, self._longest = 0.0, math.inf
-        self._first_mass, self._first_peak = self.window.mass(self.state), self.state.most
-        self._flows: Array = np.zeros((2, equation.species))
+    def __init__(self, problem: Problem, fixed: Stepper, controlled: Stepper, u: Array, time: float) -> None:
+        self.problem, self._fixed, self._controlled = problem, fixed, controlled
+        self.inside, self.timings, self.counts = problem.own_inside, problem.clock.seconds, problem.clock.counts
+        self.experience, nothing = Experience(), np.zeros(problem.species)
+        stage = self._open(first_box(problem, u), u, time, nothing)
+        if problem.instant:
+            stage = self._load(balanced(self.window.newton, self.state).reshape(u.shape), time, nothing)
+        check_finite(self.window.system, stage, self.state)
+        self.guarantees = guarantees(problem, self.state.most, fixed.caveat(bool(problem.model.diffusion)))
+        self._checks = Checks(problem, self.guarantees[ENERGY] is None)
+        self.first_notices = list(filter(None, [self._checks.vacuum_notice(self.state)]))  # Shown with the traps.
+        self.steps, self._first_mass, self._first_peak = 0, self.window.mass(self.state), self.state.most
+        self._begin_control({})
         self._record(0.0, 0, 0, self.state.dissipation)
 
     @property
@@ -75,21 +68,21 @@ class Evolution:
 
     @property
     def speed(self) -> float:
-        return self._control.speed
+        return self._settling.speed
 
     def density(self) -> Array:
         """Return this rank's block of the grid, with the shape ([z,] [y,] x, column)."""
-        return self.window.whole(self.state.u)
+        return self.window.whole(self.state.u[: self.problem.columns])
 
     def variables(self) -> Array:
         """Return the same with the convolved fields after the columns."""
-        sensed = self.state.kept.get(SENSED)
-        return self.density() if sensed is None else self.window.whole(np.hstack([self.state.u, sensed]))
+        return self.window.whole(self.state.u[: len(self.problem.form.variables)])
 
     def variation(self) -> Array:
         """Return xi on this rank's block of the grid, in the same shape."""
-        u, system = self.density(), System(self.equation, self.equation.grid.whole)
-        xi = system.patch.owned(system.at_rest(self.time, u.reshape(-1, u.shape[-1]), self.state.scale).xi)
+        u, system = self.density(), System(self.problem, self.problem.grid.whole)
+        stage, state = at_rest(system, self.time, u.reshape(-1, u.shape[-1]))
+        xi = system.patch.owned(system.inspect(stage, state.u, "xi"))
         system.destroy()
         return xi.reshape(*u.shape[:-1], -1)
 
@@ -97,207 +90,246 @@ class Evolution:
         """Return what a resumed run needs besides the density and the time."""
         return {
             "steps": self.steps,
-            "controller": self._control._asdict(),
+            "controller": self._control._asdict() | self._settling._asdict() | {"slowest": self._slowest},
             "first_mass": self._first_mass.tolist(),
             "first_peak": self._first_peak,
-            "flows": self._flows.tolist(),
+            "flows": [self.row[name].tolist() for name in ("entered", "reacted")],
             "last_step": [self.row[name] for name in ("dt", "newton", "krylov")],
+            "flux": "fitted",
         }
 
     def restore(self, density: Array, time: float, memory: dict[str, Any]) -> None:
-        u = np.array(density[..., : self.equation.columns], dtype=float)
-        self._open(first_box(self.equation, u), u, time)
-        self.steps, self._control = (
+        problem, u = self.problem, np.array(density[..., : self.problem.columns], dtype=float)
+        self._open(first_box(problem, u), u, time, np.array(memory["flows"][0]) / problem.grid.cell_volume)
+        self.steps, self._first_mass, self._first_peak = (
             memory["steps"],
-            Controller.restored(memory["controller"], self.window.sizes(self.state)),
+            np.array(memory["first_mass"]),
+            memory["first_peak"],
         )
-        self._first_mass, self._first_peak = np.array(memory["first_mass"]), memory["first_peak"]
-        self._flows = np.array(memory["flows"])
-        dt, newton, krylov = memory["last_step"]
-        self._record(dt, newton, krylov, self.state.dissipation)
+        self._begin_control(memory["controller"])
+        self._record(*memory["last_step"], self.state.dissipation)  # type: ignore[call-arg]
+        if "flux" not in memory and problem.model.diffusion:
+            self._checks.say_once(
+                "flux",
+                f"This run was stored by a release that upwinded the flux beside diffusion. From t = {time:g} on it "
+                "has the fitted flux, which is more accurate, and its energy counts the diffusion's entropy if it can.",
+            )
 
     def step_to(self, time: float) -> None:
         """Take one step of the scheme, which ends at `time`. If it cannot be solved, take it in parts."""
-        before = self._begin()
+        before = self.state, self.counts["newton"], self.counts["krylov"]
+        if self._fixed.time_order(1) > 2:
+            self._checks.say_once("order", "Fixed steps are of second order at most. Leave dt out for higher ones.")
         try:
-            step = self._attempt(self._fixed, time, patient=True)
+            step, after, better = self._attempt(self._fixed, Request(time, self._checks.dissipative, patient=True))
         except Unsolved as failure:
             if failure.limit is not None or broken_bound(self.window.system, self.state, time, time - self.time):
-                raise self._explain(failure, time - self.time, fixed=True) from None
+                raise self._refusal(failure, time - self.time, self.time) from None
         else:
-            return self._conclude(before, *self._accept(step, self._after(self._fixed, step)))
-        return self._conclude(before, *self._in_parts(time))
+            self._accept(self._fixed, step, after, 2)
+            return self._conclude(*before, step.state.dissipation, better)
+        return self._conclude(*before, *self._in_parts(time))
 
     def advance(self, limit: float, tolerance: float | None = None, *, until: float = -math.inf) -> None:
         """Take one error-controlled step, which ends at `limit` or before it, of a run that goes on `until` later."""
-        before, stepper = self._begin(), self._controlled
-        aim = tolerance or stepper.tolerance
+        before, stepper = (self.state, self.counts["newton"], self.counts["krylov"]), self._controlled
+        tolerance, until = tolerance or stepper.tolerance, max(limit, until)
         if not self._control.dt:
-            self._control = self._control.started(limit - self.time, self._first_speed(), aim)
-        if self.equation.timed and self._control.accelerating():
-            fold = self._control.dt / aim ** (1 / (stepper.time_order(1) + 1))
-            self._control = lookahead.onset(
-                self.window, self.state, self._control, max(limit, until), fold, self._budget(), stepper.solves
-            )
+            self._control = self._control.started(limit - self.time, self._first_speed(), tolerance)
         while True:
-            control, newton = self._control, self.counts["newton"]
-            end = control.end_of_step(self.time, limit, self._longest)
-            if self.equation.timed:
-                end = plain_end(self.window.system, self.state.u, self.time, end, control.shortest(self.time))
+            self._watch_the_pace(until)
+            control, time = self._control, self.time
+            end = control.end_of_step(time, limit, self._longest)
+            if self.problem.timed:
+                end = plain_end(self.window.system, self.state, time, end, control.shortest(time))
+            request = Request(
+                end, self._checks.dissipative, False, control.order, partial(control.allowed_to_newton, tolerance)
+            )
             try:
-                step = self._attempt(
-                    stepper, end, False, lambda sizes: self._control.residuals(sizes.change, sizes.mass, aim)
-                )
+                step, after, better = self._attempt(stepper, request)
             except Unsolved as failure:
-                self._retreat(failure, end)
+                self._retreat(failure, end, until)
             else:
-                after = self._after(stepper, step)
-                outcome = self._outcome(step, after, self.counts["newton"] - newton)
-                accepted, self._control = control.judge(self.time, end, outcome, aim * stepper.share(step))
+                self._pace, outcome = self._pace.after(time, until, solved=True), self._outcome(step, after)
+                accepted, self._control = control.judge(time, end, outcome, tolerance, isinstance(stepper, BDF))
                 if accepted:
-                    return self._conclude(before, *self._accept(step, after))
+                    self._accept(stepper, step, after, self._control.order)
+                    self._settling = self._settling.after(end - time, outcome.change, outcome.size)
+                    self._look_ahead(outcome, end - time, until)
+                    return self._conclude(*before, step.state.dissipation, better)
                 del step, after
             self.counts["rejected"] += 1
 
     def settled(self, threshold: float | None = None) -> bool:
         """Return whether the state is steady: it has stopped changing, and no slower or later motion remains."""
         threshold = threshold or DEFAULT_THRESHOLD
-        if not self._control.calm(self.time, threshold):
+        if not self._settling.calm(self.time, threshold):
             return False
-        until = lookahead.moves_until(self.window, self.state, self._control, threshold, self._budget())
-        self._control = self._control._replace(moves_until=until)
+        until = settling.moves_until(
+            self.window, self.state, self._settling, threshold, self._control.shortest(self.time)
+        )
+        self._settling = self._settling._replace(moves_until=until)
         return until is None
 
     def destroy(self) -> None:
         if "window" in vars(self):
             vars(self).pop("window").destroy()
-            PETSc.garbage_cleanup(self.equation.grid.comm)  # Or MPICH would run out of communicators.
+            PETSc.garbage_cleanup(self.problem.grid.comm)  # Or MPICH would run out of communicators.
 
-    def _begin(self) -> tuple[float, int, int]:
-        return self.time, self.counts["newton"], self.counts["krylov"]
+    def _begin_control(self, stored: dict[str, Any]) -> None:
+        self._control = Controller.restored(stored, self.problem.columns)
+        self._settling = Settling.restored(stored, self.window.sizes(self.state))
+        self._slowest: list[float] | None = stored.get("slowest")  # Each column's speed, since the last look ahead.
+        self._pace, self._trouble, self._setbacks, self._longest = Pace(self.time), "", 0.0, math.inf
 
-    def _budget(self) -> Array | None:
-        return self.window.budget(self.state, self._first_mass)
-
-    def _attempt(
-        self, stepper: Implicit, time: float, patient: bool, enough: Callable[[Sizes], list[float]] | None = None
-    ) -> Step:
-        """Return the step to `time`, without moving on to it. A window that the mass outruns is widened."""
-        if not time > self.time:
+    def _attempt(self, stepper: Stepper, request: Request) -> tuple[Step, History, Box | None]:
+        """Return a step without moving on to it, the history after it, and a better window for that if there is one."""
+        if not request.time > self.time:
             raise InputError(f"A step from t = {self.time!r} is too short to change the time. Use a longer one.")
         while True:
-            request = Request(time, self._budget(), self._watch.dissipative, patient, enough)
             try:
                 step = stepper.step(self.window, self.history, request)
             except PETSc.Error as error:
                 raise options.refusal(error) from None
-            if (box := self.window.outrun(step.state)) is None:
-                self._watch.check(self.state, step, request.budget)
-                return step
+            wider, better = self.window.extent(step.state)
+            if wider is None:
+                self._checks.check(self.state, step, self.window.budget)
+                with self.problem.clock("error control"):
+                    return step, self.history.after(self.window.system, step.stage, step.state, step.entered), better
             del step
-            self._move(box)
+            self._move(wider)
 
-    def _after(self, stepper: Implicit, step: Step) -> History:
-        with self.equation.clock("first guess"):
-            return self.history.after(step.state, self.window.system.comm, stepper.memory)
-
-    def _accept(self, step: Step, after: History) -> tuple[State, float]:
-        """Move on, and return the state before and the dissipation rate."""
-        check_terms(self.window.system, step.now, SolverError)
-        old, self.history, self._longest = self.state, after, step.limit
-        self._flows = self._flows + step.state.flows
+    def _accept(self, stepper: Stepper, step: Step, after: History, order: int) -> None:
+        check_diffusion(self.window.system, step.stage, step.state, SolverError)
+        self.history, self._longest = after.keeping(stepper.memory(after, order)), step.limit
         if not self.first_notices:
-            self._watch.say_once("vacuum", self._watch.vacuum_notice(step.state, step.now))
-        return old, step.state.dissipation
+            self._checks.say_once("vacuum", self._checks.vacuum_notice(step.state))
 
-    def _conclude(self, before: tuple[float, int, int], old: State, dissipation: float) -> None:
+    def _conclude(self, old: State, newton: int, krylov: int, dissipation: float, better: Box | None) -> None:
         self.steps, self._setbacks = self.steps + 1, 0.99 * self._setbacks
-        new = self.state
-        self._record(
-            self.time - before[0], self.counts["newton"] - before[1], self.counts["krylov"] - before[2], dissipation
-        )
+        self._record(self.time - old.time, self.counts["newton"] - newton, self.counts["krylov"] - krylov, dissipation)
         if self.row["newton"] or not self._fixed.solves:
-            self._watch.check_options()
-        self._watch.check_resolution(self.window.system, old, new, self._first_peak)
-        if (box := self.window.better(new)) is not None:
-            self._move(box)
+            self._checks.check_options()
+        check_collapse(self.window.system, old, self.state, self._first_peak)
+        if better is not None:
+            self._move(better)
 
-    def _in_parts(self, time: float) -> tuple[State, float]:
+    def _in_parts(self, time: float) -> tuple[float, Box | None]:
         """Halve a step until its parts can be solved. They count as one step, with their mean dissipation."""
-        old, saved, flows = self.state, self.density(), self._flows
-        ends, dissipated = [time, (old.time + time) / 2], 0.0
+        start, saved, entered = self.time, self.density(), self.history.past[0].entered
+        ends, dissipated = [time, (start + time) / 2], 0.0
         try:
             while ends:
-                dt = ends[-1] - self.time
+                dt, request = (
+                    ends[-1] - self.time,
+                    Request(ends[-1], self._checks.dissipative, len(ends) == _MOST_HALVINGS // 2),
+                )
                 try:
-                    step = self._attempt(self._fixed, ends[-1], patient=len(ends) == _MOST_HALVINGS // 2)
+                    step, after, better = self._attempt(self._fixed, request)
                 except Unsolved as failure:
-                    if dt < (time - old.time) / 2**_MOST_HALVINGS:
-                        raise self._explain(failure, time - old.time, fixed=True, start=old.time) from None
+                    if dt < (time - start) / 2**_MOST_HALVINGS:
+                        raise self._refusal(failure, time - start, start) from None
                     ends.append(self.time + dt / 2)
                 else:
-                    dissipated += dt * self._accept(step, self._after(self._fixed, step))[1]
+                    self._accept(self._fixed, step, after, 2)
+                    dissipated += dt * step.state.dissipation
                     ends.pop()
         except (InputError, SolverError):
-            self._flows = flows
-            self._open(first_box(self.equation, saved), saved, old.time)
+            self._open(first_box(self.problem, saved), saved, start, entered)
             raise
         self.counts["halved steps"] += 1
-        self._watch.say_once(
+        self._checks.say_once(
             "halved",
-            f"The step of {time - old.time:.6g} from t = {old.time:.6g} could not be solved, and was halved until it "
+            f"The step of {time - start:.6g} from t = {start:.6g} could not be solved, and was halved until it "
             "could. Any later one will be too. A shorter dt, or error control, would be quicker.",
         )
-        return old, dissipated / (time - old.time)
+        return dissipated / (time - start), better
 
-    def _retreat(self, failure: Unsolved, end: float) -> None:
+    def _retreat(self, failure: Unsolved, end: float, until: float) -> None:
         """Choose a shorter step after one that was not solved, or give up."""
         dt, self._setbacks = end - self.time, self._setbacks + 1
+        self._pace = self._pace.after(self.time, until, solved=False)
+        self._trouble = failures.unsolved_at(self.window, self.state) if failure.limit is None else ""
         stuck = self._setbacks > _SETBACKS and broken_bound(self.window.system, self.state, end, dt)
         if stuck or dt < 100 * self._control.shortest(self.time):
             self._control = self._control._replace(dt=0.0)
-            raise self._explain(failure, dt, fixed=False) from None
+            raise failures.refusal(
+                self.window, self.state, failure, self._fixed.name, dt, self.time, self._trouble
+            ) from None
         self._control = self._control.shortened(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
 
-    def _outcome(self, step: Step, after: History, newton: int) -> Outcome:
-        with self.equation.clock("error control"):
-            error, now = self._controlled.error(self.window, self.history, step, after)
-            # An instant field follows from the rest, and has no error of its own.
-            error, change = ((now.stage.inertia * each).tolist() for each in (error, after.misses[0]))
-            rise = surge(self.window.system, self.state, now)
-            return Outcome(error, change, self.window.sizes(step.state), rise, step.order, newton)
+    def _watch_the_pace(self, until: float) -> None:
+        if self._pace.attempts == 0 and self._pace.crawls and math.isfinite(until):
+            text = failures.crawl(
+                self.window, self.history, self._pace, self._trouble * (self._setbacks > 1), self._fixed
+            )
+            if self._pace.is_hopeless:
+                self._pace = Pace(self.time)
+                raise SolverError(f"The run cannot reach its end. {text}")
+            self._checks.say_once("crawl", text)
+
+    def _look_ahead(self, outcome: Outcome, dt: float, until: float) -> None:
+        problem = self.problem
+        if problem.closed and not (problem.timed or problem.model.signals):  # Nothing is fed.
+            return
+        speeds = [max(moved, NOISE * size) / dt for moved, size in zip(outcome.change, outcome.size, strict=True)]
+        slowest = self._slowest or speeds
+        if any(now > lookahead.SPEEDUP * then for now, then in zip(speeds, slowest, strict=True)):
+            self._control, slowest = (
+                lookahead.foresee(self.window, self.state, self._control, speeds, until, self._fixed.solves),
+                speeds,
+            )
+        self._slowest = list(map(min, slowest, speeds))
+
+    def _outcome(self, step: Step, after: History) -> Outcome:
+        with self.problem.clock("error control"):
+            errors, change = self._controlled.errors(self.window, self.history, step, after), list(after.misses[0])
+            for p in self.problem.instant:  # It follows from the rest, and has no error of its own.
+                for each in (change, *errors.values()):
+                    each[p] = 0.0
+            return Outcome(step.order, errors, change, self.window.sizes(step.state))
 
     def _first_speed(self) -> float:
         system, state = self.window.system, self.state
-        now = system.at_rest(self.time, state.u, state.scale, state.kept)
-        rate = system.patch.owned(now.rate) * now.stage.inertia
-        speeds = zip(total(system.comm, np.abs(rate).sum(axis=0)).tolist(), self.window.sizes(state), strict=True)
+        rate = np.abs(system.rate(self.time, state.u, state.scale))
+        rate[:, self.problem.instant] = 0
+        speeds = zip(total(system.comm, rate.sum(axis=0)).tolist(), self.window.sizes(state), strict=True)
         return max((speed / size for speed, size in speeds if size), default=0.0)
 
-    def _open(self, box: Box, whole: Array, time: float) -> Evaluation:
+    def _open(self, box: Box, whole: Array, time: float, entered: Array) -> Stage:
         """Start afresh from a state on the whole grid, which this may keep and change."""
-        equation = self.equation
-        if box != equation.grid.whole and (equation.timed or "history" not in vars(self)):
+        problem = self.problem
+        if box != problem.grid.whole and problem.form.potential and (problem.timed or "history" not in vars(self)):
             # A potential that has no value beyond the window must be refused while the state is still intact.
-            equation.problem.sample(
-                split_potential(equation.model)[0], "potential", equation.grid.box, time, self.inside
-            )
+            problem.sample(problem.potential, "potential", problem.grid.box, time, self.inside)
         self.destroy()
-        self.window = Window(equation, box, self.experience)
-        state, now = self.window.load(whole, time)
-        self.history = History(state)
-        return now
+        self.window = Window(problem, box, self.experience)
+        return self._load(whole, time, entered)
+
+    def _load(self, whole: Array, time: float, entered: Array) -> Stage:
+        stage, state = self.window.load(whole, time)
+        self.history = History(state, (Past(time, state.u, entered),))
+        return stage
 
     def _move(self, box: Box) -> None:
-        with self.equation.clock("window"):
+        with self.problem.clock("window"):
             self.counts["window moves"] += 1
-            history = self.history
-            fields = [self.window.whole(each.u, outside=False) for each in history.differences]
-            self._open(box, self.density(), self.time)
-            self.history = history.moved(self.state, list(map(self.window.part, fields)), self.window.system.keep)
+            history, columns = self.history, self.problem.columns
+            now, *fields = (self.window.whole(each.u[:columns]) for each in history.past)
+            stage = self._open(box, now, self.time, history.past[0].entered)
+            system, past = self.window.system, list(self.history.past)
+            for each, field in zip(history.past[1:], fields, strict=True):
+                past.append(each._replace(u=system.complete(stage, system.load(self.window.part(field)))))
+            self.history = history._replace(state=self.state, past=tuple(past))
 
     def _record(self, dt: float, newton: int, krylov: int, dissipation: float) -> None:
-        window, state = self.window, self.state
+        problem, window, state, mass = self.problem, self.window, self.state, self.window.mass(self.state)
+        gained, none = mass - self._first_mass, np.zeros(problem.species)
+        entered = none
+        if problem.has_open_wall:  # Where only one of the two can act, the mass itself says how much it has brought.
+            entered = np.where(
+                problem.has_source, self.history.past[0].entered * problem.grid.cell_volume, gained * problem.is_open
+            )
         self.row: dict[str, Any] = {
             "time": state.time,
             "dt": dt,
@@ -307,38 +339,25 @@ class Evolution:
             "max_total": state.most,
             "newton": newton,
             "krylov": krylov,
-            "mass": window.mass(state),
-            "entered": self._flows[0],
-            "reacted": self._flows[1],
+            "mass": mass,
+            "entered": entered,
+            "reacted": none if problem.closed else (gained - entered) * problem.has_source,
         }
 
-    def _explain(self, failure: Unsolved, dt: float, fixed: bool, start: float | None = None) -> Exception:
-        step = f"step of {dt:.6g} from t = {self.time if start is None else start:.6g}"
-        if reason := broken_bound(self.window.system, self.state, self.time + dt, dt):
-            return SolverError(f"The {step} cannot keep the bounds, because {reason}")
-        if failure.limit is None:
-            parts = f", even in parts: they end at t = {self.time:.6g}" * fixed
-            return SolverError(
-                f"Newton's method could not solve the {step}{parts}. The solution may blow up there. "
-                "Check also that the formulas are continuous, and the entropy convex, at the densities reached."
-            )
-        safe = self._safe_step(failure.limit) if fixed else 0.0
-        cure = f"The largest safe dt now is {safe:.3g}. Use that or less, leave dt out, or use" if safe else "Use"
-        return InputError(
-            f'The {self._fixed.name} {step} is beyond its CFL or diffusion limit. {cure} scheme="implicit".'
-        )
-
-    def _safe_step(self, limit: float) -> float:
-        """Return a step of three digits that does work. The limit can depend on the step, so each one is tried."""
-        for _ in range(30):
-            if not self.time + limit > self.time:
+    def _refusal(self, failure: Unsolved, dt: float, start: float) -> Exception:
+        """Explain why a fixed step was not taken. If it is too long, find a length of three digits that does work."""
+        limit, safe = failure.limit, 0.0
+        trouble = f", even in parts: they end at t = {self.time:.6g}"
+        for _ in range(30):  # The limit can depend on the step, so each one is tried.
+            if limit is None or not self.time + limit > self.time:
                 break
             unit = 10.0 ** (math.floor(math.log10(limit)) - 2)
             limit = math.floor(limit / unit) * unit
             try:
-                self._attempt(self._fixed, self.time + limit, patient=True)
-            except Unsolved as failure:
-                limit = min(failure.limit or limit / 2, 0.99 * limit)
+                self._attempt(self._fixed, Request(self.time + limit, self._checks.dissipative, patient=True))
+            except Unsolved as again:
+                limit = min(again.limit or limit / 2, 0.99 * limit)
             else:
-                return limit
-        return 0.0
+                safe = limit
+                break
+        return failures.refusal(self.window, self.state, failure, self._fixed.name, dt, start, trouble, safe)

@@ -1,192 +1,205 @@
 """Each stepper turns a history into the next state, by choosing the stages of the one flux. All are collective."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from parsat.mesh.exchange import total
-from parsat.mesh.patch import Faces
-from parsat.solve.newton import Aim, Newton
-from parsat.solve.projection import project, restore
-from parsat.solve.residual import Sizes
-from parsat.stepping.history import History
-from parsat.stepping.implicit import Unsolved, by_continuation, energy_excess, finish, first_guess, scale_for, spread
+from parsat.scheme.form import Variant
+from parsat.scheme.state import State, measure
+from parsat.scheme.system import Stage, System
+from parsat.solve.convergence import TOLERANCE, Accuracy
+from parsat.solve.newton import Newton
+from parsat.solve.projection import project, restore_masses
+from parsat.stepping import implicit
+from parsat.stepping.history import HIGHEST, History, Past
+from parsat.stepping.implicit import ENERGY_NOISE, Unsolved, energy_excess, stage_after
 from parsat.stepping.limits import step_limit
 from parsat.stepping.window import Window
-from parsat.system.method import System
-from parsat.system.state import State, measure
-from parsat.terms.stage import GROSS, Evaluation, Stage
 
 Array = np.ndarray
-_LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF2 would magnify the last step's noise.
+Errors = dict[int, list[float]]  # By order and column: the local error, in L1.
+_LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF would magnify the last step's noise.
+_BEST_GUESS = 3  # The highest degree of a polynomial that serves only as a guess. More cost memory, and gain little.
 
 
 class Request(NamedTuple):
     time: float  # Where the step ends.
-    budget: Array | None  # The sums that a closed system keeps.
     dissipative: bool  # Whether the energy must fall.
     patient: bool  # Whether to do all that can be done before giving up.
-    enough: Callable[[Sizes], list[float]] | None = None  # Under error control: residuals that are small enough.
+    order: int = 2  # In time, if the stepper has a choice.
+    allowed: Callable[[Sequence[float], Sequence[float]], list[float]] | None = None  # To Newton, under error control.
 
 
 class Step(NamedTuple):
     state: State
-    now: Evaluation  # Of the state, in its last stage.
+    stage: Stage  # Its last.
+    entered: Array  # The mass that has come in through the walls by its end.
     order: int = 1  # In time. At 1, the energy falls by at least dt times the dissipation.
     limit: float = math.inf  # The longest step that the scheme would have allowed.
 
 
-class Implicit:
-    """The paper's step: implicit Euler, with half of the convolution and all of the concave entropy at the old time."""
+@dataclass(frozen=True)
+class Stepper:
+    name: str  # As `scheme` gives it.
+    published: bool = False
 
-    name = "implicit"  # As `scheme` gives it.
-    orders: tuple[int, ...] = (1, 2)  # In space.
-    tolerance = 3e-5  # By default. It keeps the paper's experiments within 1%.
-    memory: int | None = 0  # The differences that the history must hold, or None if no guess is made from it.
-    caveat = ""  # Why the energy need not fall.
-    published = old_faces = False
-    solves = True
-    takes_instant = True  # Whether it can keep an instant field in balance.
+    orders: ClassVar[tuple[int, ...]] = (1, 2)  # In space.
+    tolerance: ClassVar[float] = 3e-5  # By default. It keeps the paper's experiments within 1%.
+    solves: ClassVar[bool] = True
+    takes_instant: ClassVar[bool] = False  # Whether it can keep an instant field in balance.
+    old_faces: ClassVar[bool] = False
 
     def time_order(self, order: int) -> int:
-        """Return the order in time, given that in space."""
+        """Return the highest order in time, given that in space."""
         return 1
 
-    def share(self, step: Step) -> float:
-        """Return the part of the tolerance that a step may use."""
-        return 1.0
+    def caveat(self, diffuses: bool) -> str:
+        """Return why the energy need not fall, if it need not."""
+        return ""
+
+    def memory(self, history: History, order: int) -> int:
+        """Return how many states the next step needs, if it is of that order."""
+        return 1
 
     def step(self, window: Window, history: History, request: Request) -> Step:
-        old, time = history.state, request.time
-        scale = scale_for(window.system, old, time)
-        stage = window.system.stage(time, time - old.time, old.u, scale, old.kept, self.old_faces)
-        return self._solve(window.newton, stage, history, request)
+        raise NotImplementedError
 
-    def error(self, window: Window, before: History, step: Step, after: History) -> tuple[list[float], Evaluation]:
-        """Return each column's local error in L1, and an evaluation of the new state with all its terms.
-
-        For slow modes the error is the gap to the trapezoidal rule. A step damps the fast ones.
-        """
+    def errors(self, window: Window, before: History, step: Step, after: History) -> Errors:
+        """For slow modes the error is the gap to the trapezoidal rule. A step damps the fast ones."""
         system, old, new = window.system, before.state, step.state
-        dt, scale = new.time - old.time, step.now.stage.scale
-        rate = system.at_rest(old.time, old.u, scale, old.kept).rate
-        now = system.evaluate(system.stage(new.time, dt, new.u, scale, new.kept), new.u, new.kept)
-        gap = (new.u - old.u - dt / 2 * system.patch.owned(rate + now.rate)) * now.stage.inertia
-        gap = window.newton.damp(now, gap)
-        return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), now
-
-    def _solve(self, newton: Newton, stage: Stage, history: History, request: Request) -> Step:
-        old, aim = history.state, Aim(request.budget, needed=request.enough)
-        if history.times:  # After one step the tails have formed.
-            solution = newton.solve(stage, *first_guess(newton, stage, history, aim), aim=aim)
-        else:
-            solution = newton.solve(stage, spread(newton.system, old, aim.budget), aim=aim)
-        if not (solution or request.patient):
-            raise Unsolved
-        now = solution.now if solution else self._persist(newton, stage, spread(newton.system, old, aim.budget), aim)
-        return Step(*finish(newton, now, aim, old if request.dissipative else None, stage.length))
-
-    def _persist(self, newton: Newton, stage: Stage, guess: Array, aim: Aim) -> Evaluation:
-        return by_continuation(newton, stage, guess, aim.budget)
+        patch, columns, dt = system.patch, len(new.scale), new.time - old.time
+        rates = system.rate(old.time, old.u, step.stage.scale) + system.rate(new.time, new.u, step.stage.scale)
+        gap = patch.owned(new.u[:columns] - old.u[:columns]) - dt / 2 * rates
+        gap[:, system.problem.instant] = 0
+        damped = window.newton.damp(
+            system.stage(new.time, dt, new.u, step.stage.scale, Variant(lagged=True)), new.u, gap
+        )
+        return {1: _sizes(system, gap if damped is None else damped)}
 
 
-class BDF2(Implicit):
-    """The backward difference formula of second order, with steps of any length. With w = dt / the last dt,
+class Implicit(Stepper):
+    """The paper's step: implicit Euler, with half of the convolution and all of the concave entropy at the old time."""
 
-        base = u + w^2 / (1 + 2w) (u - u_before),    length = dt (1 + w) / (1 + 2w),    all terms at the new time.
+    takes_instant = True
+
+    def memory(self, history: History, order: int) -> int:
+        return min(history.degree + 1, _BEST_GUESS) + 1
+
+    def step(self, window: Window, history: History, request: Request) -> Step:
+        old, variant = history.state, Variant(lagged=True, old_faces=self.old_faces)
+        return self._solve(
+            window, stage_after(window.system, old, request.time, request.time - old.time, variant), history, request
+        )
+
+    def _solve(self, window: Window, stage: Stage, history: History, request: Request) -> Step:
+        (system, newton), old = (window.system, window.newton), history.state
+        accuracy = Accuracy(window.budget, TOLERANCE, request.allowed)
+        # After one step the tails have formed.
+        guess = (
+            history.extrapolate(system, stage)[0]
+            if history.misses
+            else implicit.without_vacuum(system, stage, old, window.budget)
+        )
+        if (u := implicit.from_guess(newton, stage, old, guess, accuracy)) is None:
+            if not request.patient:
+                raise Unsolved
+            u = self._persist(newton, stage, implicit.without_vacuum(system, stage, old, window.budget), window.budget)
+        new = implicit.finish(newton, stage, u, window.budget, old if request.dissipative else None, stage.length)
+        return Step(new, stage, history.past[0].entered + np.multiply(stage.length, new.inflow))
+
+    def _persist(self, newton: Newton, stage: Stage, guess: Array, budget: Array) -> Array:
+        return implicit.by_continuation(newton, stage, guess, budget)
+
+
+@dataclass(frozen=True)
+class BDF(Implicit):
+    """The backward difference formulas, with steps of any length. Each is the implicit step from another base.
 
     A base within the bounds gives a new state within them, by the paper's theorem. It leaves them only beside fronts,
     and is projected back. Where that fails, or the energy would rise, the paper's step is taken instead.
     """
 
-    tolerance = 2e-4
-    memory = 2
+    highest: int = HIGHEST
+    tolerance: ClassVar[float] = 2e-4
 
     def time_order(self, order: int) -> int:
-        return 2
+        return self.highest
 
-    def share(self, step: Step) -> float:
-        """The steps after one of first order build on its slope, so it must be as exact as it would be by itself."""
-        return 1.0 if step.order == 2 else Implicit.tolerance / self.tolerance
+    def memory(self, history: History, order: int) -> int:
+        """One state more shows the error, and another that of the next order."""
+        return max(min(max(order, 2) + 1, self.highest) + 1, super().memory(history, order))
 
     def step(self, window: Window, history: History, request: Request) -> Step:
-        return self._second_order(window, history, request) or super().step(window, history, request)
+        order = min(max(request.order, 2), self.highest, len(history.past) - bool(request.allowed))
+        return (order > 1 and self._step(window, history, request, order)) or super().step(window, history, request)
 
-    def error(self, window: Window, before: History, step: Step, after: History) -> tuple[list[float], Evaluation]:
-        """The error is a part of the gap to the quadratic through the last three states: 2/11, for equal steps."""
+    def errors(self, window: Window, before: History, step: Step, after: History) -> Errors:
+        """The error of each order is a part of the gap to the polynomial of that degree through the last states."""
         if step.order == 1:
-            return super().error(window, before, step, after)
-        length = step.now.stage.length
-        # The formula holds for a smooth rate. A step that is cut short at a jump must not pass for exact.
-        part = max(length / (length + step.state.time - before.times[1]), 2 / 11)
-        return [part * gap for gap in after.misses[2]], step.now
+            return super().errors(window, before, step, after)
+        found, ages = {}, [step.state.time - each.time for each in before.past]
+        for order in range(2, min(step.order + 2, len(ages), self.highest + 1)):
+            length = 1 / sum(1 / age for age in ages[:order])
+            # That holds for a smooth rate. A step that is cut short at a jump must not pass for exact.
+            part = max(length / (length + ages[order]), 1 / (1 + (order + 1) * sum(1 / j for j in range(1, order + 1))))
+            found[order] = [part * gap for gap in after.misses[order]]
+        return found
 
-    def _second_order(self, window: Window, history: History, request: Request) -> Step | None:
-        system, old, dt = window.system, history.state, request.time - history.state.time
-        if len(history.differences) < (2 if request.enough else 1):
+    def _step(self, window: Window, history: History, request: Request, order: int) -> Step | None:
+        system, old, past = window.system, history.state, history.past
+        if request.time - old.time > _LONGEST_RATIO * (old.time - past[1].time):
             return None
-        w = dt / (old.time - history.times[0])
-        if w > _LONGEST_RATIO:
+        length, weights = history.formula(request.time, order)
+        stage = stage_after(system, old, request.time, length)
+        guess, base, moved = history.extrapolate(system, stage, weights)
+        if not restore_masses(
+            system, base, moved, window.budget if system.problem.closed else old.sums, system.problem.closed
+        ):
             return None
-        scale, aim = (
-            scale_for(system, old, request.time),
-            Aim(request.budget, enough=request.enough, needed=request.enough),
-        )
-        base = _base(system, old.u, history.differences[0].u * (-dt * w / (1 + 2 * w)), scale, request.budget)
-        if base is None:
-            return None
-        stage, newton = system.stage(request.time, dt * (1 + w) / (1 + 2 * w), base, scale), window.newton
-        solution = newton.solve(stage, *first_guess(newton, stage, history, aim), aim=aim)
-        if not solution:
+        stage = replace(stage, base=base)
+        accuracy = Accuracy(window.budget, math.inf if request.allowed else TOLERANCE, request.allowed)
+        if (u := implicit.from_guess(window.newton, stage, old, guess, accuracy)) is None:
             if request.patient:
                 return None
             raise Unsolved
-        new, now = finish(newton, solution.now, aim, old if request.dissipative else None, 0.0)
-        if request.dissipative and energy_excess(old, new, 0.0) > 1e-15:
+        new = implicit.finish(window.newton, stage, u, window.budget, old if request.dissipative else None, 0.0)
+        if request.dissipative and energy_excess(old, new, 0.0) > ENERGY_NOISE:
             return None
-        return Step(replace(new, flows=new.flows + w**2 / (1 + 2 * w) * old.flows), now, order=2)
-
-
-def _base(system: System, u: Array, retreat: Array, scale: Array, budget: Array | None) -> Array | None:
-    """Return u - retreat within the bounds and with its own mass, or None if that cannot be had."""
-    if budget is None:
-        budget = total(system.comm, system.patch.sums(u - retreat)[:, : system.equation.species])
-    base = project(system, u, retreat, scale, None, interior=False)
-    return base if restore(system, base, budget, retreat) else None
-
-
-class Published(Implicit):
-    """The paper's step as printed, in which each species takes psi from its own downwind cell whatever M is."""
-
-    name, published = "implicit-published", True
-
-
-class PublishedBDF2(BDF2, Published):
-    pass
+        entered = past[0].entered
+        if system.problem.has_open_wall:
+            entered = (
+                entered
+                + np.multiply(length, new.inflow)
+                + sum(w * (each.entered - entered) for w, each in zip(weights, past, strict=False))
+            )
+        return Step(new, stage, entered, order)
 
 
 class Split(Implicit):
     """The paper's step across x, then y, then z. Sources act with the last axis."""
 
-    name, memory, takes_instant = "split", None, False
+    takes_instant = False
+
+    def memory(self, history: History, order: int) -> int:
+        return 1
 
     def step(self, window: Window, history: History, request: Request) -> Step:
-        system, old = window.system, history.state
-        dt, dissipation, flows = request.time - old.time, 0.0, np.zeros_like(old.flows)
-        for across, line in self._parts(system):
-            start = history.state
-            scale = scale_for(system, replace(start, time=old.time), request.time)
-            stage = system.stage(request.time, dt, start.u, scale, start.kept, across=across, line=line)
-            step = self._solve(window.newton, stage, history, request)
-            dissipation, flows = dissipation + step.state.dissipation, flows + step.state.flows
-            history = history._replace(state=step.state)
-        return step._replace(state=replace(step.state, dissipation=dissipation, flows=flows))
+        system, dt, dissipation = window.system, request.time - history.state.time, 0.0
+        for axis, line in self._parts(system):
+            variant = Variant(lagged=True, axis=axis, line=line is not None)
+            step = self._solve(
+                window, stage_after(system, history.state, request.time, dt, variant, line), history, request
+            )
+            dissipation += step.state.dissipation
+            history = History(step.state, (Past(request.time, step.state.u, step.entered),), history.misses)
+        return step._replace(state=step.state._replace(dissipation=dissipation))
 
-    def _parts(self, system: System) -> Iterator[tuple[Faces, Array | None]]:
-        return ((faces, None) for faces in system.patch.faces)
+    def _parts(self, system: System) -> Iterator[tuple[int, Array | None]]:
+        return ((axis, None) for axis in reversed(range(system.form.dimension)))
 
 
 class Sweeping(Split):
@@ -195,83 +208,89 @@ class Sweeping(Split):
     Each line is solved for on the whole window, so this is slow. It serves to compare with the paper on small grids.
     """
 
-    name = "sweeping"
-
-    def _parts(self, system: System) -> Iterator[tuple[Faces, Array | None]]:
+    def _parts(self, system: System) -> Iterator[tuple[int, Array | None]]:
         blocks = system.patch.blocks
         index = np.indices(blocks.shape).reshape(len(blocks.shape), -1).T + [part.start for part in blocks.box]
-        for faces in system.patch.faces:
-            others = [axis for axis in range(len(blocks.shape)) if axis != faces.axis]
+        for along, _ in super()._parts(system):
+            others = [axis for axis in range(len(blocks.shape)) if axis != along]
             first = [blocks.whole[axis].start for axis in others]
             for place in np.ndindex(*(blocks.whole[axis].stop - blocks.whole[axis].start for axis in others)):
-                yield faces, (index[:, others] - first == place).all(axis=1)
+                yield along, (index[:, others] - first == place).all(axis=1)
 
 
 class SemiImplicit(Implicit):
     """The paper's S1: face values at the old time and the velocity at the new one, which gives a CFL condition."""
 
-    name, orders, old_faces = "semi-implicit", (2,), True
+    orders, old_faces = (2,), True
+
+    def caveat(self, diffuses: bool) -> str:
+        return "the semi-implicit scheme does not fit its flux to the diffusion" * diffuses
 
     def step(self, window: Window, history: History, request: Request) -> Step:
         system, old, dt = window.system, history.state, request.time - history.state.time
         try:
             step = super().step(window, history, request)
         except Unsolved:  # Newton keeps to the bounds, so it cannot find a solution that breaks them.
-            limit = step_limit(system, system.at_rest(request.time, old.u, old.scale, old.kept), old.u, explicit=False)
+            stage = system.stage(request.time, dt, old.u, old.scale, Variant(lagged=True, old_faces=True))
+            limit = step_limit(system, stage, old.u, old.u)
             raise Unsolved(limit if limit < dt else None) from None
-        if (limit := step_limit(system, step.now, old.u, explicit=False)) < dt:
+        if (limit := step_limit(system, step.stage, step.state.u, old.u)) < dt:
             raise Unsolved(limit)
         return step
 
-    def _persist(self, newton: Newton, stage: Stage, guess: Array, aim: Aim) -> Evaluation:
-        if solution := newton.solve(stage, guess, aim=aim, whole=True):
-            return solution.now
+    def _persist(self, newton: Newton, stage: Stage, guess: Array, budget: Array) -> Array:
+        if solution := newton.solve(stage, guess, Accuracy(budget), rough=True, exact=True):
+            return solution.u
         raise Unsolved
 
 
-class Explicit(Implicit):
+class Explicit(Stepper):
     """Euler's method, or at second order Heun's, which is a mean of Euler steps and so keeps their bounds."""
 
-    name, memory, caveat, solves = "explicit", None, "the scheme is explicit", False
-    takes_instant = False
+    solves = False
 
     def time_order(self, order: int) -> int:
         return order
 
+    def caveat(self, diffuses: bool) -> str:
+        return "the scheme is explicit"
+
     def step(self, window: Window, history: History, request: Request) -> Step:
-        system, old, time = window.system, history.state, request.time
-        now = old.rest or system.at_rest(old.time, old.u, old.scale, old.kept)
-        u, flows, limit = _euler(system, now, time - old.time, 1.0, old.u, request.budget)
-        now = system.at_rest(time, u, old.scale)
-        if system.equation.order == 2:
-            u, second, limit = _euler(system, now, time - old.time, 0.5, (old.u + u) / 2, request.budget)
-            now, flows = system.at_rest(time, u, old.scale), flows / 2 + second
-        return Step(replace(measure(system, now), flows=flows, rest=now), now, limit=limit)
+        system, old, entered = window.system, history.state, history.past[0].entered
+        dt, stage = request.time - old.time, system.stage(request.time, 0.0, old.u, old.scale)
 
-    def error(self, window: Window, before: History, step: Step, after: History) -> tuple[list[float], Evaluation]:
+        def euler(at: State, start: Array, part: float) -> tuple[State, float]:
+            limit = step_limit(system, system.stage(at.time, 0.0, at.u, old.scale), at.u, at.u)
+            if not dt <= limit * (1 + 1e-12):
+                raise Unsolved(limit)
+            rate = system.patch.spread(system.rate(at.time, at.u, old.scale))
+            # Within the limit the bounds hold, so this mends only round-off.
+            u = project(system, stage, start, part * dt, rate, window.budget, iterate=False)
+            return measure(system, stage, system.complete(stage, u)), limit
+
+        (new, limit), inflow = euler(old, old.u, 1.0), np.array(old.inflow)
+        if system.form.order == 2:
+            inflow = (inflow + new.inflow) / 2
+            new, limit = euler(new, (old.u + new.u) / 2, 0.5)
+        return Step(new, stage, entered + dt * inflow, limit=limit)
+
+    def errors(self, window: Window, before: History, step: Step, after: History) -> Errors:
         """The gap between Euler's method and Heun's, which is the error of the first and bounds that of the second."""
-        system, old = window.system, before.state
-        rate = (old.rest or system.at_rest(old.time, old.u, old.scale, old.kept)).rate
-        gap = (step.state.time - old.time) / 2 * system.patch.owned(step.now.rate - rate)
-        return total(system.comm, np.abs(gap).sum(axis=0)).tolist(), step.now
+        system, old, new = window.system, before.state, step.state
+        first, last = (system.rate(each.time, each.u, old.scale) for each in (old, new))
+        return {1: _sizes(system, (new.time - old.time) / 2 * (last - first))}
 
 
-def _euler(
-    system: System, now: Evaluation, dt: float, part: float, start: Array, budget: Array | None
-) -> tuple[Array, Array, float]:
-    """Return start + part * dt * rate, the flows of that, and the longest dt that is safe."""
-    with system.clock("bounds and mass"):
-        limit = step_limit(system, now, now.u, explicit=True)
-        if not dt <= limit * (1 + 1e-12):
-            raise Unsolved(limit)
-        flows = now.flows[:GROSS, : system.equation.species]  # Zeros, in a closed system.
-        if budget is None:
-            flows = total(system.comm, flows) * (part * dt * system.equation.grid.cell_volume)
-        step = system.patch.owned(now.rate)
-        step *= -dt * part
-        # Within the limit the bounds hold, so this mends only round-off.
-        return project(system, start, step, now.stage.scale, budget, interior=False), flows, limit
+def _sizes(system: System, field: Array) -> list[float]:
+    return total(system.comm, system.patch.volumes[system.patch.blocks.cells] @ np.abs(field)).tolist()
 
 
 # Of those with one name, the first is the default for a fixed step, and the last under error control.
-STEPPERS = (Implicit(), BDF2(), Published(), PublishedBDF2(), Split(), Sweeping(), SemiImplicit(), Explicit())
+STEPPERS = (
+    *(
+        stepper
+        for kind in (("implicit", False), ("implicit-published", True))
+        for stepper in (Implicit(*kind), *(BDF(*kind, highest) for highest in range(2, HIGHEST + 1)))
+    ),
+    *(Split("split"), Sweeping("sweeping"), SemiImplicit("semi-implicit"), Explicit("explicit")),
+)

@@ -10,11 +10,11 @@ import sympy
 from parsat.formula.functions import noise
 from parsat.formula.intervals import enclosures
 from parsat.mesh.exchange import total
+from parsat.mesh.patch import Wall
 from parsat.mesh.sampling import sample
 from parsat.model.data import OnCells
-from parsat.system.method import System
-from parsat.terms.stage import SENSED
-from parsat.terms.term import Drive
+from parsat.scheme.state import State
+from parsat.scheme.system import System
 
 Array = np.ndarray
 _UNSEEN = 0.05  # Of a part's change over the step. A travelling wave then takes at least 16 steps a period.
@@ -23,36 +23,36 @@ _SHRINKS = 0.75  # Bounds that are merely too wide halve with the interval. Thos
 _BLOCK = 2**13  # Cells that are worked on at once, which bounds the memory of temporaries.
 
 
-def plain_end(system: System, u: Array, start: float, end: float, shortest: float) -> float:
-    """Return `end`, or an earlier time up to which nothing is hidden. The densities count as fixed. Collective."""
-    if system.equation.model.convolved:
-        u = np.hstack([u, system.keep(u, start)[SENSED]])
-    drives = [_known(system, drive, u) for drive in system.drives()]
+def plain_end(system: System, state: State, start: float, end: float, shortest: float) -> float:
+    """Return `end`, or an earlier time up to which nothing is hidden. The state counts as fixed. Collective."""
     with system.clock("error control"):
-        while end - start > 2 * shortest and any(_hides(system, *drive, start, end) for drive in drives):
+        formulas = [_known(system, *each, state.u) for each in system.problem.timed]
+        while end - start > 2 * shortest and any(_hides(system, *each, start, end) for each in formulas):
             end = (start + end) / 2
     return end
 
 
-def _known(system: System, drive: Drive, u: Array) -> tuple[sympy.Expr, dict[str, Array]]:
+def _known(system: System, formula: sympy.Expr, wall: Wall | None, u: Array) -> tuple[sympy.Expr, dict[str, Array]]:
     """Return the formula, and the values of its variables in the cells where it acts."""
-    model, grid, own = system.equation.model, system.equation.grid, u[drive.cells].T
-    known = dict(zip("xyz", drive.position, strict=False)) | dict(zip(map(str, model.variables), own, strict=False))
-    known |= {"r": np.linalg.norm(drive.position, axis=0), "sigma": own[: len(model.species)].sum(axis=0)}
-    calls = sorted(drive.formula.atoms(noise, OnCells), key=str)
+    model, grid, patch = system.problem.model, system.problem.grid, system.patch
+    cells, position = patch.boundary(wall)[:2] if wall else (own := np.flatnonzero(patch.active), patch.positions(own))
+    own = u[:, patch.blocks.cells[cells]]
+    known = dict(zip("xyz", position, strict=False)) | dict(zip(map(str, model.variables), own, strict=False))
+    known |= {"r": np.linalg.norm(position, axis=0), "sigma": own[: len(model.species)].sum(axis=0)}
+    calls = sorted(formula.atoms(noise, OnCells), key=str)
     names = {call: sympy.Symbol(f"sampled{i}", real=True) for i, call in enumerate(calls)}
     for call, name in names.items():
         field = sample(call, grid, system.patch.blocks.box, model.values, what="data", inside=system.patch.inside)
-        known[name.name] = field.ravel()[drive.cells]
-    return drive.formula.xreplace(names), known
+        known[name.name] = field.ravel()[cells]
+    return formula.xreplace(names), known
 
 
 def _hides(system: System, formula: sympy.Expr, known: dict[str, Array], start: float, end: float) -> bool:
-    middle, equation = (start + end) / 2, system.equation
+    middle, problem = (start + end) / 2, system.problem
     # Three moments, the whole interval, and its halves.
     times = np.array([[start, middle, end, start, start, middle], [start, middle, end, end, middle, end]])[..., None]
-    numbers = {str(symbol): value for symbol, value in equation.model.values.items()}
-    numbers["dimension"] = equation.grid.dimension
+    numbers = {str(symbol): value for symbol, value in problem.model.values.items()}
+    numbers["dimension"] = problem.grid.dimension
     found = sum(
         np.array([_sizes(*bounds) for bounds in enclosures(formula, numbers | block, (times[0], times[1]))])
         for first in range(0, max(1, len(known["x"])), _BLOCK)

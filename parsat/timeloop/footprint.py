@@ -15,10 +15,6 @@ from parsat.mesh.grid import Grid
 from parsat.model.model import Model
 from parsat.runtime.parallel import MPI, PETSc
 from parsat.stepping.choice import choose
-from parsat.terms.diffusion import Diffusion
-from parsat.terms.drift import Drift
-from parsat.terms.response import Response
-from parsat.terms.sensing import Sensing
 from parsat.timeloop.settings import Settings
 
 _IDLE = 200e6  # Bytes for Python and its libraries.
@@ -39,7 +35,6 @@ def working_bytes(
     if order == 2:  # The values on faces, and their slopes.
         numbers += dimension * (15 + 7 * species if explicit else 7 + 5 * species)
     numbers += (13 + dimension + 2 * len(model.variables)) * len(model.signals)
-    numbers += sum(kind.numbers(model, dimension) for kind in (Drift, Diffusion, Response, Sensing))
     if model.interaction is not None:
         numbers += 4 * species + 2**dimension
     if model.mobility is not None:

@@ -2,7 +2,7 @@
 
 from weakref import WeakKeyDictionary
 
-from parsat.terms.term import ENERGY, MASS
+from parsat.scheme.guarantees import ENERGY, MASS
 from parsat.timeloop import traps
 from parsat.timeloop.progress import Progress
 from parsat.timeloop.resolution import unresolved

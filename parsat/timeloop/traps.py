@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy
 
+from parsat.convolution.traps import cut_by_the_period, unresolved, written_for_distance
 from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import SIGMA, R, X, Y, Z, noise
@@ -13,7 +14,6 @@ from parsat.model.data import OnCells
 from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.model.walls import read_condition
-from parsat.terms.kernel_traps import cut_by_the_period, unresolved, written_for_distance
 from parsat.timeloop.subject import Subject
 
 _POINTS = 33  # Along each axis, at which a potential is tried.

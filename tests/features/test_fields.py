@@ -8,8 +8,8 @@ from support import signalling
 from support.plain import random_state
 
 from parsat import Convergence, Grid, InputError, Model, Simulation, SolverError, manufacture
+from parsat.convolution.transform import Transform
 from parsat.runtime.parallel import MPI
-from parsat.terms.transform import Transform
 
 CEILING, ENERGY = "the total stays below a bound", "the energy falls"
 COLUMNS = ("a", "b", "c", "phi", "m")

@@ -4,13 +4,13 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from parsat.solve.linearisation import Point, fill, new_level, row_weights
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
 from parsat.runtime.parallel import PETSc
 from parsat.solve import linear
 from parsat.solve.fused import FusedILU
-from parsat.solve.linearisation import Point, fill, new_level, row_weights
 
 GRIDS = {
     "a line": {"x": (-1, 1), "cells": 23},

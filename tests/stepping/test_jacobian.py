@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from parsat.mesh.differences import descent, subtract_divergence
+from parsat.solve.linearisation import Point, Whole, fill, new_level
 from support import signalling
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
-from parsat.mesh.differences import descent, subtract_divergence
 from parsat.mesh.exchange import largest
-from parsat.solve.linearisation import Point, Whole, fill, new_level
 
 LOCAL = {"own": 0, "cross": 0}
 WALLS = {"x_min": {"density": {"a": 0.2, "b": 0.1}}, "x_max": {"outflux": {"a": "a * b", "b": "b - 0.1"}}}

@@ -1,0 +1,1 @@
+"""Mathematics as graphs, their derivatives, and the machine code that runs them over rows of cells."""

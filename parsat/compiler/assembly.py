@@ -1,0 +1,188 @@
+"""Writes a graph as LLVM's assembly language: loops over rows of cells, with vector instructions.
+
+A value that a neighbour needs is stored by one loop and read by the next. So a finite-volume scheme falls by itself
+into a loop over cells, which takes each logarithm once, a loop over faces, and one that adds up the fluxes.
+"""
+
+import struct
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from parsat.compiler.graph import Node, ordered
+
+AXES = 3
+OUT, TALLIES, SCRATCH = "out", "tallies", "scratch"
+_INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "less": "fcmp olt"}
+_INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor"}
+Place = tuple[str, int]  # An array's name, and a row.
+
+
+class Assembly:
+    """The function `name`(length, a stride for each axis, *arrays), whose arrays are those in `sizes`.
+
+    `linked` gives the name of a function's code for `lanes` numbers, or else of that for one.
+
+    Attributes:
+        sizes: By name, how many rows an array must have, or minus how many numbers.
+    """
+
+    def __init__(
+        self,
+        rows: Mapping[int, Node],
+        sums: Sequence[Node],
+        maxima: Sequence[Node],
+        lanes: int,
+        linked: Callable[[str], tuple[str, bool]],
+    ) -> None:
+        self._lanes, self._linked, self._type = lanes, linked, f"<{lanes} x double>"
+        self._count, self._entry, self._declared = 0, list[str](), set[str]()
+        self._shared: dict[Any, str] = {}  # What is worked out before the loops.
+        self.sizes: dict[str, int] = {OUT: 0, TALLIES: -len(sums) - len(maxima), SCRATCH: 0}
+        stores = [((OUT, k), value) for k, value in rows.items()]
+        every = ordered([*(value for _, value in stores), *sums, *maxima], {})
+        needed = dict.fromkeys(each.inputs[0] for each in every if each.name == "neighbour")
+        self._homes = {value: (SCRATCH, k) for k, value in enumerate(v for v in needed if v.name != "row")}
+        work: dict[int, list[tuple[str, Any, Node]]] = defaultdict(list)
+        for place, value in [*((home, value) for value, home in self._homes.items()), *stores]:
+            work[max(value.depth, 0)].append(("store", place, value))
+        for k, value in enumerate([*sums, *maxima]):
+            work[max(value.depth, 0)].append(("sum" if k < len(sums) else "maximum", k, value))
+        self._body = [line for depth in sorted(work) for line in self._loop(depth, work[depth])]
+
+    def text(self, name: str) -> str:
+        counts = ["i64 %length", *(f"i64 %stride{axis}" for axis in range(AXES))]
+        arguments = ", ".join([*counts, *(f"double* noalias %{array}" for array in self.sizes)])
+        lines = [f"define void @{name}({arguments}) nounwind {{", *self._entry, *self._body, "ret void", "}"]
+        return "\n".join([*lines, *sorted(self._declared)])
+
+    def _loop(self, depth: int, work: list[tuple[str, Any, Node]]) -> list[str]:
+        """It runs over as many whole vectors as have all their neighbours within the row."""
+        vector, body, head, tail, i = self._type, list[str](), list[str](), list[str](), f"%i{depth}"
+        offsets, values = set[tuple[int, int]](), dict[Node, str]()
+
+        def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
+            offsets.add(shift)
+            cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {i}")
+            return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
+
+        def get(value: Node) -> str:
+            pending = [value]
+            while pending:
+                top, place = pending[-1], None
+                if top.name == "neighbour" or top.name == "row" or (top in self._homes and top.depth < depth):
+                    source = top.inputs[0] if top.name == "neighbour" else top
+                    place = source.detail if source.name == "row" else self._homes[source]
+                if top in values or top in self._shared:
+                    pending.pop()
+                elif place:
+                    shift = top.detail if top.name == "neighbour" else (0, 0)
+                    values[top] = self._emit(body, f"load {vector}, {address(place, shift)}")
+                elif missing := [each for each in top.inputs if each not in values and each not in self._shared]:
+                    pending += missing[::-1]
+                else:
+                    lines, found = (self._entry, self._shared) if top.depth < 0 else (body, values)
+                    found[top] = self._operate(lines, top, [values.get(e) or self._shared[e] for e in top.inputs])
+            return values.get(value) or self._shared[value]
+
+        def carried(name: str, first: str) -> None:
+            phi = f"phi {vector} [{first}, %start{depth}], [{name}next, %body{depth}]"
+            head.append(f"{name} = {phi}")
+
+        for kind, target, value in work:
+            result, tally, lost = get(value), f"%tally{target}", f"%lost{target}"
+            if kind == "store":
+                body.append(f"store {vector} {result}, {address(target)}")
+                continue
+            if kind == "sum":  # With Kahan's compensation, since a mass must not drift by more than round-off.
+                carried(tally, "zeroinitializer"), carried(lost, "zeroinitializer")
+                part = self._emit(body, f"fsub {vector} {result}, {lost}")
+                body.append(f"{tally}next = fadd {vector} {tally}, {part}")
+                body.append(
+                    f"{lost}next = fsub {vector} {self._emit(body, f'fsub {vector} {tally}next, {tally}')}, {part}"
+                )
+                whole = self._call(tail, "llvm.vector.reduce.fadd", "double", [("double", "0.0"), (vector, tally)])
+            else:
+                carried(tally, self._constant(float("-inf")))
+                above = self._emit(body, f"fcmp ogt {vector} {result}, {tally}")
+                body.append(f"{tally}next = select <{self._lanes} x i1> {above}, {vector} {result}, {vector} {tally}")
+                whole = self._call(tail, "llvm.vector.reduce.fmax", "double", [(vector, tally)])
+            tail.append(f"store double {whole}, double* {self._number((TALLIES, target))}")
+
+        behind, ahead = (self._reach(offsets, sign) for sign in (-1, 1))
+        last = self._emit(self._entry, f"sub i64 {self._emit(self._entry, f'sub i64 %length, {ahead}')}, {self._lanes}")
+        return [
+            *(f"br label %start{depth}", f"start{depth}:", f"br label %head{depth}", f"head{depth}:"),
+            *(f"{i} = phi i64 [{behind}, %start{depth}], [{i}next, %body{depth}]", *head),
+            *(f"{i}fits = icmp sle i64 {i}, {last}", f"br i1 {i}fits, label %body{depth}, label %end{depth}"),
+            *(f"body{depth}:", *body, f"{i}next = add i64 {i}, {self._lanes}", f"br label %head{depth}"),
+            *(f"end{depth}:", *tail),
+        ]
+
+    def _operate(self, lines: list[str], value: Node, inputs: list[str]) -> str:
+        name, vector, mask = value.name, self._type, f"<{self._lanes} x i1>"
+        if name == "constant":
+            return self._constant(value.detail)
+        if name == "number":
+            number = self._emit(lines, f"load double, double* {self._number(value.detail)}")
+            first = self._emit(lines, f"insertelement {vector} undef, double {number}, i32 0")
+            return self._emit(
+                lines, f"shufflevector {vector} {first}, {vector} undef, <{self._lanes} x i32> zeroinitializer"
+            )
+        if name in _INSTRUCTIONS or name in ("and", "or"):
+            head = f"{_INSTRUCTIONS[name]} {vector}" if name in _INSTRUCTIONS else f"{name} {mask}"
+            return self._emit(lines, f"{head} {', '.join(inputs)}")
+        if name == "where":
+            return self._emit(lines, f"select {mask} {inputs[0]}, {vector} {inputs[1]}, {vector} {inputs[2]}")
+        if name in ("negate", "undefined"):
+            return self._emit(
+                lines,
+                f"fneg {vector} {inputs[0]}" if name == "negate" else f"fcmp uno {vector} {inputs[0]}, {inputs[0]}",
+            )
+        symbol, is_vector = (f"llvm.{_INTRINSICS[name]}", True) if name in _INTRINSICS else self._linked(name)
+        if is_vector:
+            return self._call(lines, symbol, vector, [(vector, each) for each in inputs])
+        result = "undef"
+        for lane in range(self._lanes):
+            parts = [("double", self._emit(lines, f"extractelement {vector} {each}, i32 {lane}")) for each in inputs]
+            one = self._call(lines, symbol, "double", [*parts, ("i32", "0")])  # Cython's need that; C's ignore it.
+            result = self._emit(lines, f"insertelement {vector} {result}, double {one}, i32 {lane}")
+        return result
+
+    def _call(self, lines: list[str], symbol: str, kind: str, arguments: list[tuple[str, str]]) -> str:
+        symbol += f".v{self._lanes}f64" * symbol.startswith("llvm.")
+        self._declared.add(f"declare {kind} @{symbol}({', '.join(each for each, _ in arguments)})")
+        return self._emit(lines, f"call {kind} @{symbol}({', '.join(map(' '.join, arguments))})")
+
+    def _emit(self, lines: list[str], instruction: str) -> str:
+        self._count += 1
+        lines.append(f"%v{self._count} = {instruction}")
+        return f"%v{self._count}"
+
+    def _constant(self, value: float) -> str:
+        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex().upper()}"] * self._lanes) + ">"
+
+    def _number(self, place: Place) -> str:
+        self.sizes[place[0]] = min(self.sizes.get(place[0], 0), -1 - place[1])
+        return self._emit(self._entry, f"getelementptr double, double* %{place[0]}, i64 {place[1]}")
+
+    def _row(self, place: Place, shift: tuple[int, int]) -> str:
+        if (place, shift) not in self._shared:
+            (array, row), (axis, steps), entry = place, shift, self._entry
+            self.sizes[array] = max(self.sizes.get(array, 0), row + 1)
+            start, aside = (
+                self._emit(entry, f"mul i64 %length, {row}"),
+                self._emit(entry, f"mul i64 %stride{axis}, {steps}"),
+            )
+            offset = self._emit(entry, f"add i64 {start}, {aside}")
+            self._shared[place, shift] = self._emit(entry, f"getelementptr double, double* %{array}, i64 {offset}")
+        return self._shared[place, shift]
+
+    def _reach(self, offsets: set[tuple[int, int]], sign: int) -> str:
+        """Return how far the farthest neighbour lies in one direction."""
+        result = "0"
+        for axis, steps in sorted(offset for offset in offsets if sign * offset[1] > 0):
+            far = self._emit(self._entry, f"mul i64 %stride{axis}, {abs(steps)}")
+            farther = self._emit(self._entry, f"icmp sgt i64 {far}, {result}")
+            result = self._emit(self._entry, f"select i1 {farther}, i64 {far}, i64 {result}")
+        return result

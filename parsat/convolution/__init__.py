@@ -1,0 +1,1 @@
+"""Kernels on a grid, and their convolution with fields by Fourier transforms."""

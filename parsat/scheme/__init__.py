@@ -1,0 +1,1 @@
+"""The equation as a residual and its derivatives. `cell`, `flux` and `site` hold the paper's scheme."""

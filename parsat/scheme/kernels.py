@@ -1,0 +1,251 @@
+"""The compiled kernels of the scheme. Each is a function of a site, and all derivatives come from the graphs."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import sympy
+
+from parsat.compiler.graph import ONE, ZERO, Node, Slopes, apply, larger, ordered, summed, where
+from parsat.compiler.kernel import Kernel
+from parsat.compiler.lowering import undefined
+from parsat.formula.functions import SIGMA
+from parsat.scheme import cell
+from parsat.scheme.form import Form, Variant
+from parsat.scheme.site import Site, WallSite
+
+Recipe = Callable[..., Kernel]  # Its first argument is a site.
+CHANGE = "change_of_"  # Before an array's name, it names a change of that array.
+
+
+@lru_cache(maxsize=256)
+def compiled(recipe: Recipe, form: Form, variant: Variant, walls: bool, *arguments: Any) -> list[Kernel]:
+    """Return the kernel for the interior, and then with `walls` that for each open wall."""
+    return [recipe(site, *arguments) for site in _sites(form, variant) if walls or site.interior]
+
+
+@lru_cache(maxsize=8)
+def _sites(form: Form, variant: Variant) -> list[Site]:
+    return [Site(form, variant), *(WallSite(form, variant, wall) for wall in form.walls)]
+
+
+def _rows(site: Site) -> list[Node]:
+    local, fluxes = site.residual
+    return list(map(Node.__add__, local, site.divergence(fluxes, len(local))))
+
+
+def residual(site: Site) -> Kernel:
+    return Kernel(_rows(site)[: len(site.form.columns)])
+
+
+def mu(site: Site) -> Kernel:
+    return Kernel([-row for row in site.divergence(list(map(site.gradient_fluxes, site.crossings)), site.form.species)])
+
+
+def tangent(site: Site, arrays: tuple[str, ...]) -> Kernel:
+    """The change of all the residual's rows, for a small change of these arrays."""
+    return Kernel(_changes(_rows(site), arrays))
+
+
+def sensed(site: Site, formulas: tuple[sympy.Expr, ...], arrays: tuple[str, ...]) -> Kernel:
+    """The formulas that some fields are convolutions of, or their changes. Nothing is sensed outside the domain."""
+    values = [site.inside(site.point.rate(formula)) for formula in formulas]
+    return Kernel(_changes(values, arrays) if arrays else values)
+
+
+def _changes(values: list[Node], arrays: tuple[str, ...]) -> list[Node]:
+    leaves = [each for each in ordered(values, {}) if each.name in ("row", "number") and each.detail[0] in arrays]
+    slopes = Slopes({leaf: {0: apply(leaf.name, detail=(CHANGE + leaf.detail[0], leaf.detail[1]))} for leaf in leaves})
+    return [slopes(value).get(0, ZERO) for value in values]
+
+
+class Entry(NamedTuple):
+    """The slope of row `p` by unknown `q`: within a cell if `axis` is -1, and otherwise of the flux across that axis.
+
+    The second kind has two rows of numbers, by the lower and by the upper cell.
+    """
+
+    axis: int
+    p: int
+    q: int
+
+
+def _by_unknowns(site: Site) -> Slopes:
+    return Slopes({site.u[row]: {(q, 0): ONE} for q, row in enumerate(site.form.unknowns)}, matrix=True)
+
+
+def _entries(site: Site) -> dict[Entry, list[Node]]:
+    slopes, found = _by_unknowns(site), dict[Entry, list[Node]]()
+    local, fluxes = site.residual if site.interior else (_rows(site), [])
+    for axis, values in enumerate([local, *fluxes], -1):
+        for p, value in enumerate(values):
+            for q, _ in slopes(value):
+                found[Entry(axis, p, q)] = [slopes(value).get((q, side), ZERO) for side in range(1 + (axis >= 0))]
+    return found
+
+
+@lru_cache(maxsize=256)
+def pattern(form: Form, variant: Variant) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
+    """Return the entries that are not 0: first those that a wall adds to, and then the others."""
+    interior, *walls = map(_entries, _sites(form, variant))
+    shared = {entry for entries in walls for entry in entries}
+    return tuple(sorted(shared)), tuple(sorted(set(interior) - shared))
+
+
+def matrix(site: Site) -> Kernel:
+    """The rows of all the entries in `pattern`."""
+    found, (shared, others) = _entries(site), pattern(site.form, site.variant)
+    return Kernel([row for entry in (*shared, *others * site.interior) for row in found.get(entry, [ZERO])])
+
+
+def _source_slopes(site: Site) -> list[dict[int, Node]]:
+    """Return for each column its source's slopes, by variable."""
+    slopes = Slopes({value: {q: ONE} for q, value in enumerate(site.point.variables)})
+    return [slopes(source) for source in site.sources]
+
+
+def varying(form: Form) -> list[int]:
+    """Return the columns whose diffusion has to be watched."""
+    constant = set(form.parameters).issuperset
+    return [p for p, c in enumerate(form.columns) if p in form.floating or not constant(c.diffusion.free_symbols)]
+
+
+def _least_diffusion(site: Site, p: int) -> Node:
+    """Return D in the cell, or half way to the next if that is less. Where it is not finite it counts as negative."""
+    formula, point = site.form.columns[p].diffusion, site.point
+    values = [point.value(formula)]
+    for each in site.crossings if formula.has(SIGMA, *site.form.variables) else ():
+        middle = [(a + b) * 0.5 for a, b in zip(point.variables, each.face.right.point.variables, strict=True)]
+        values.append(where(each.area > 0, cell.Point(site.shared, middle, point.place).value(formula), values[0]))
+    least = -largest([-value for value in values])
+    return where(undefined(0.0 - summed(values) + summed(values)), -math.inf, least)
+
+
+def largest(values: Sequence[Node]) -> Node:
+    return reduce(larger, values)
+
+
+def measure(site: Site) -> Kernel:
+    """The sums and the maxima that `State` holds, in its order."""
+    form, point, species, shared = site.form, site.point, site.form.species, site.shared
+
+    def over_faces(value: Callable[[Any], Node]) -> Node:
+        return site.inside(summed(each.where_open(each.span * value(each)) for each in site.crossings))
+
+    gradient = over_faces(site.gradient_energy)
+    dissipation = over_faces(lambda each: each.flow.dissipation * each.opened * site.acts)
+    held = [
+        over_faces(lambda each: abs(each.flow[k][p]))
+        for k in (3, 4)
+        for p in range(species * bool(form.columns[0].mobility))
+    ]  # noqa: B023
+    if not site.interior:
+        out = site.divergence([site.fluxes(each, each.flow.flux) for each in site.crossings], species)
+        inflow = [site.inside(site.volume * (source - lost)) for source, lost in zip(site.sources, out, strict=False)]
+        return Kernel([], [gradient, gradient, dissipation, *[ZERO] * len(site.base), *inflow, *held])
+
+    terms = cell.energy(point, site.distant)
+    # The last bit of a density moves the energy by rho xi.
+    size = summed(
+        map(
+            abs,
+            [
+                *terms,
+                *(rho * (abs(xi) + t) for rho, xi, t in zip(point.density, site.xi, shared.temperatures, strict=True)),
+            ],
+        )
+    )
+    columns = [abs(value) for value in site.u[: len(site.base)]]
+    energy, size, *sizes = (site.inside(site.volume * value) for value in (summed(terms), size, *columns))
+    slopes, supplies = _source_slopes(site), []
+    for p in range(species, len(site.base)):
+        supply = summed(abs(slope * point.variables[q]) for q, slope in slopes[p].items()) * shared.lengths[p]
+        supply /= 1 + shared.lengths[p] * abs(slopes[p].get(p, ZERO))
+        supplies.append(where(supply < math.inf, supply, 0))
+    turnover = largest([abs(own.get(p, ZERO)) for p, own in enumerate(slopes)])
+    diffusion = [
+        value
+        for p in varying(form)
+        for value in (-_least_diffusion(site, p), abs(point.value(form.columns[p].diffusion)))
+    ]
+    maxima = [largest([-rho for rho in point.density]), point.sigma, turnover, *columns, *supplies, *diffusion]
+    sums = [energy + gradient, size + gradient, dissipation, *sizes, *[ZERO] * species, *held]
+    return Kernel([], sums, [site.inside(value, -math.inf) for value in maxima])
+
+
+def relaxation(site: Site, longest: float) -> Kernel:
+    """The sum over cells of the rate at which each instant field's longest wave would decay."""
+    slopes, sums = _source_slopes(site), []
+    for p, column in enumerate(site.form.columns):
+        rate = abs(site.point.value(column.diffusion)) * (math.pi / longest) ** 2 + abs(slopes[p].get(p, ZERO))
+        sums += [site.inside(where(rate < cell.LIMIT**-0.5, rate, 0))] * column.instant
+    return Kernel([], sums)
+
+
+def inspect(site: Site, part: str) -> Kernel:
+    """One part of the equation in each cell, for messages and for users."""
+    point, form = site.point, site.form
+    parts: dict[str, Callable[[], list[Node]]] = {
+        "xi": lambda: site.xi,
+        "entropy": lambda: [summed(map(point.entropy, form.entropies))],
+        "least diffusion": lambda: [_least_diffusion(site, p) for p in range(len(site.base))],
+    }
+    values = site.sources if part == "sources" else parts[part]() if site.interior else []
+    return Kernel([site.inside(value) for value in values])
+
+
+def traffic(site: Site) -> Kernel:
+    """What an explicit step must not outrun, in rows.
+
+    For the paper's flux and then for the whole one: what leaves each species, and what enters in total. Then the rate
+    at which diffusion and its own source turn over each column; and a bound on the rate of diffusion through xi.
+    """
+    species, rows, crossings = site.form.species, [], site.crossings
+    local = site.sources[:species] if not site.variant.old_faces else [ZERO] * species
+
+    def leaving(fluxes: list[Node]) -> Node:
+        pairs = zip(crossings, fluxes, strict=True)
+        return site.per_volume * summed(site.around(each, larger(flux, 0), larger(-flux, 0)) for each, flux in pairs)
+
+    for kind in (1, 0):
+        fluxes = [site.fluxes(each, each.flow[kind][:species]) for each in crossings]
+        rows += [leaving([own[p] for own in fluxes]) + larger(-local[p], 0) for p in range(species)]
+        rows.append(leaving([-summed(own) for own in fluxes]) + larger(summed(local), 0))
+    for p, slopes in enumerate(_source_slopes(site)):
+        conductances = [site.fluxes(each, [each.flow.conductance[p]])[0] for each in crossings]
+        exchange = site.per_volume * summed(
+            site.around(each, c, c) for each, c in zip(crossings, conductances, strict=True)
+        )
+        rows.append(
+            exchange + summed(abs(slope) for q, slope in slopes.items() if species <= min(p, q) <= q < len(site.base))
+        )
+    return Kernel([site.inside(row) for row in (*rows, _through_xi(site) * site.interior)])
+
+
+def _through_xi(site: Site) -> Node:
+    """Bound the eigenvalues of psi M H'' by sums over rows, and multiply by half the Laplacian's largest."""
+    form, shared, point, slopes = site.form, site.shared, site.point, _by_unknowns(site)
+    laplacian = summed(4 * reciprocal * reciprocal for reciprocal in shared.reciprocals)
+    stiffness = [
+        summed(map(abs, slopes(point.entropy(xi.convex) + point.value(xi.response)).values()))
+        + laplacian * summed(map(abs, kappa))
+        for xi, kappa in zip(form.xi, shared.kappa, strict=True)
+    ]
+    rows = [
+        summed(abs(point.value(entry)) * each for entry, each in zip(column.mobility, stiffness, strict=True))
+        if column.mobility
+        else rho * own
+        for column, rho, own in zip(form.columns, point.density, stiffness, strict=False)
+    ]
+    return largest(rows) * shared.psi(point.sigma) * laplacian * 0.5
+
+
+def mobilities(site: Site) -> Kernel:
+    """The largest of psi times the sum of the sizes in each row of M."""
+    point = site.point
+    sizes = [
+        summed(abs(point.value(entry)) for entry in c.mobility) if c.mobility else rho
+        for c, rho in zip(site.form.columns, point.density, strict=False)
+    ]
+    return Kernel([], [], [site.inside(size * site.shared.psi(point.sigma)) for size in sizes])

@@ -1,1 +1,0 @@
-"""The paper's flux, residual and Jacobian, built from the terms."""

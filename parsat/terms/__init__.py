@@ -1,1 +1,0 @@
-"""The terms of the equation, one to a file."""
