@@ -16,13 +16,14 @@ _OF_MOTION = 80  # A step's change counts this many times, so that for any ordin
 _FADING = 0.9  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
-_SAFETY, _REFUSED = 0.9, 1.5  # Aim at this part of the longest step, and refuse an error this many times too large.
+_SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
+_HOLD = 0
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.
-_SHARES = dict(enumerate((0.15, 1.0, 0.4, 0.12, 0.05), 1))
+_SHARES = dict(enumerate((0.15, 1.0, 0.3, 0.08, 0.025), 1))
 # By order: how much a step may grow on the last. Steps that grew faster would make the formula unstable.
-_GROWTH = dict(enumerate((2.0, 2.0, 1.6, 1.28, 1.13), 1))
+_GROWTH = dict(enumerate((2.0, 2.0, 1.6, 1.4, 1.25), 1))
 
 
 class Outcome(NamedTuple):
@@ -41,7 +42,8 @@ class Controller(NamedTuple):
     coming: Sequence[float]  # The change that a longer step, not taken, has shown, ...
     seen_until: float | None = None  # ... and where that ended.
     dt: float = 0.0  # The next step, or 0 before the first.
-    order: int = 1
+    order: int = 2
+    held: int = 0  # Steps since it changed.
     first_dt: float = 0.0
 
     @classmethod
@@ -93,18 +95,21 @@ class Controller(NamedTuple):
 
         If the tolerance is not `shared` out by order, all of it is the step's.
         """
-        dt, ratios, factors = end - time, {}, {}
-        for order, errors in outcome.errors.items():
-            allowed = self.allowed(outcome.change, outcome.size, tolerance * (_SHARES[order] if shared else 1))
-            ratios[order] = max(max(map(float.__truediv__, errors, allowed)), 1e-30)
-            factors[order] = min(_SAFETY * ratios[order] ** (-1 / (order + 1)), _GROWTH[order])
-            factors[order] = min(factors[order], self._following(errors, outcome, order))
-        order = max(factors, key=lambda order: (factors[order], -ratios[order]))
-        if not ratios[outcome.order] <= _REFUSED and dt > 2 * self.shortest(time):
-            order = min(order, outcome.order)
-            return False, self.foreseen(outcome.change, end).shortened(
-                dt * min(0.8, max(0.1, factors[order]))
-            )._replace(order=order)
+        dt, used = end - time, outcome.order
+        allowed = self.allowed(outcome.change, outcome.size, tolerance)
+        errors = {k: max(1e-30, *map(float.__truediv__, each, allowed)) for k, each in outcome.errors.items()}
+        shares = _SHARES if shared else {1: 1.0}
+        # An order may take the step of a lower one that is less accurate.
+        lengths = {k: max((shares[j] / max(errors[j], error)) ** (1 / (j + 1)) for j in errors if j <= k) for k, error in errors.items()}
+        factors = {k: min(_SAFETY * lengths[k], _GROWTH[k], self._following(outcome, k)) for k in errors}
+        refused = not lengths[used] * _REFUSED >= 1 and dt > 2 * self.shortest(time)
+        held = self.held + 1 if used == self.order else 0
+        # A change of order leaves a kink in the history, which spoils the other orders' estimates until it has passed.
+        choices = [k for k in errors if k == used or (k < used if refused else held > used + _HOLD and abs(k - used) == 1)]
+        order = max(choices, key=lambda k: (factors[k], -errors[k]))
+        if refused:
+            shorter = self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factors[order])))
+            return False, shorter._replace(order=order, held=self.held * (order == used))
         cut_short = dt < 0.999 * self.dt and factors[order] >= 1  # By a frame, which says nothing of the next step.
         passed = self.seen_until is None or end >= self.seen_until
         return True, self._replace(
@@ -112,12 +117,13 @@ class Controller(NamedTuple):
             coming=[0.0] * len(self.coming) if passed else self.coming,
             seen_until=None if passed else self.seen_until,
             dt=_rung(max(dt * factors[order], min(self.dt, 4 * dt) * cut_short)),
-            order=order,
+            order=max(order, 2),
+            held=held * (order == used),
         )
 
-    def _following(self, errors: Sequence[float], outcome: Outcome, order: int) -> float:
+    def _following(self, outcome: Outcome, order: int) -> float:
         """Return the factor that lets the next step follow every motion, however small."""
-        columns = zip(errors, outcome.change, outcome.size, self.coming, strict=True)
+        columns = zip(outcome.errors[order], outcome.change, outcome.size, self.coming, strict=True)
         parts = [
             error / moved
             for error, moved, mass, coming in columns
