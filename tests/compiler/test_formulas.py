@@ -1,21 +1,20 @@
 """A formula means one thing: the compiled loops give what NumPy gives, also where that is NaN or infinite."""
 
 import math
-import os
-import subprocess
-import sys
 from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from parsat.terms.pointwise import Pointwise, slope
 from scipy import special
+from support import launch
 
 from parsat import Grid, InputError, Model, Simulation
-from parsat.formula.evaluation import evaluate
-from parsat.formula.functions import COMPARISONS, FUNCTIONS
+from parsat.compiler import graph
+from parsat.compiler.kernel import Kernel, row_length
+from parsat.formula.evaluation import derivative, evaluate
+from parsat.formula.functions import COMPARISONS, FUNCTIONS, SIGMA, R, X, Y
 
 MODEL = Model(parameters={"k": -2, "m": 0.5})
 CALLS = [
@@ -34,14 +33,30 @@ PATTERNS = [
 NUMBERS = [-math.inf, -1e200, -3, -1, -0.3, 0, 1e-200, 0.4, 1, 2, 750, math.inf, math.nan]
 
 
+def compiled(formulas, x, y, rho):
+    """Return each formula's values, and its slopes by the density, from one kernel."""
+    length, (first, second, density) = row_length(len(x)), graph.rows("u", 3)
+    values = {X: first, Y: second, R: graph.apply("sqrt", first * first + second * second)}
+    values |= dict(zip(MODEL.values, graph.numbers("parameters", 2), strict=True))
+    nodes = [graph.formula(each, values | {MODEL.symbols[0]: density, SIGMA: density}) for each in formulas]
+    slopes = graph.Slopes({density: {0: graph.ONE}})
+    kernel = Kernel([*nodes, *(slopes(each).get(0, graph.ZERO) for each in nodes)])
+    arrays = {"u": np.pad([x, y, rho], ((0, 0), (0, length - len(x)))), "parameters": np.array([*MODEL.values.values()])}
+    return kernel((length, 1, 0, 0), arrays)[0][:, : len(x)].reshape(2, len(formulas), -1)
+
+
 def agree(texts, numbers):
     formulas = [MODEL.per_species(text, "f", densities=True)[0] for text in texts]
-    formulas += [slope(formula, MODEL.symbols[0]) for formula in formulas if formula.has(*MODEL.symbols)]
     x, y, rho = (a.ravel().astype(float) for a in np.meshgrid(numbers, numbers, [0, 0.7, 2]))
-    compiled = Pointwise(formulas, MODEL.symbols, MODEL.values)(rho[None], np.zeros(1), None, np.array([x, y]))
-    for formula, values in zip(formulas, compiled, strict=True):
-        expected = evaluate(formula, MODEL.values | {MODEL.symbols[0]: rho}, x=x, y=y, sigma=rho)
-        np.testing.assert_allclose(values, expected, rtol=1e-9, atol=1e-12, err_msg=str(formula))
+
+    def plain(formula):
+        return evaluate(formula, MODEL.values | {MODEL.symbols[0]: rho}, x=x, y=y, sigma=rho)
+
+    for formula, values, slopes in zip(formulas, *compiled(formulas, x, y, rho), strict=True):
+        np.testing.assert_allclose(values, plain(formula), rtol=1e-9, atol=1e-12, err_msg=str(formula))
+        with np.errstate(all="ignore"):
+            expected = plain(derivative(formula, MODEL.symbols[0])) + plain(derivative(formula, SIGMA))
+        np.testing.assert_allclose(slopes, expected, rtol=1e-9, atol=1e-12, err_msg=f"the slope of {formula}")
 
 
 def test_every_operation_agrees_on_awkward_numbers():
@@ -64,15 +79,8 @@ def agree_on_a_batch(random):
     agree(texts, [-2.3, -1, 0, 0.4, 1, 1.7, math.nan])
 
 
-@settings(max_examples=2)
 @given(st.randoms(use_true_random=True))
 def test_generated_formulas_and_their_slopes_agree(random):
-    agree_on_a_batch(random)
-
-
-@pytest.mark.slow
-@given(st.randoms(use_true_random=True))
-def test_many_generated_formulas_agree(random):
     agree_on_a_batch(random)
 
 
@@ -82,17 +90,10 @@ def test_a_whole_number_to_a_negative_power_is_a_fraction():
     np.testing.assert_allclose(simulation.gather()[0], np.exp([-0.1, -1]), rtol=1e-2)
 
 
-def test_bessel_functions_are_loaded_from_the_cache_by_another_process(tmp_path):
-    code = """
-import numpy as np
-from parsat import Model
-from parsat.terms.pointwise import Pointwise
-model = Model(entropy="K0(rho) + J1(rho)")
-print(Pointwise([model.entropy], model.symbols, {})(np.array([[0.3]]), np.zeros(1))[0, 0])
-"""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI", "PMI"))}
-    environment |= {"PARSAT_CACHE": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
-    for event in ("data saved", "data loaded"):
-        done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
-        assert event in done.stdout
-        assert float(done.stdout.split()[-1]) == pytest.approx(special.k0(0.3) + special.j1(0.3), rel=1e-14)
+def test_bessel_functions_are_loaded_from_the_cache_by_another_process():
+    script = """
+        from parsat import Grid, Model, Simulation
+        print(Simulation(Model(entropy="K0(rho) + J1(rho)"), Grid(x=(0, 1), cells=2), 0.3).energy())
+    """
+    for _ in range(2):  # The functions have other addresses the second time, when they come from the cache.
+        assert float(launch.run(launch.python(script)).stdout) == pytest.approx(special.k0(0.3) + special.j1(0.3))

@@ -4,13 +4,13 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from parsat.solve.linearisation import Point, fill, new_level, row_weights
 from support.plain import Family, random_state
 
 from parsat import Grid, Simulation
 from parsat.runtime.parallel import PETSc
 from parsat.solve import linear
 from parsat.solve.fused import FusedILU
+from parsat.solve.jacobian import Linearisation, fill, new_level, row_weights
 
 GRIDS = {
     "a line": {"x": (-1, 1), "cells": 23},
@@ -31,8 +31,8 @@ def problem(shape, terms):
     level = new_level(system)
 
     def fill_for(dt):
-        now = system.evaluate(system.stage(dt, dt, state.u, state.scale), state.u)
-        fill(level, system, Point(now, row_weights(system, now)))
+        stage = system.stage(dt, dt, state.u, state.scale)
+        fill(level, system, Linearisation(stage, state.u, row_weights(system, stage, state.u)))
 
     fill_for(0.01)
     vector = level.matrix.mat.createVecLeft()

@@ -22,6 +22,12 @@ def direct_sum(kernel, density, grid):
     return (kernel(*offsets) @ density.ravel()).reshape(density.shape) * grid.cell_volume
 
 
+def fitted_weight(peclet):
+    """Return the downwind cell's weight 1/P - 1/(exp(P) - 1), by its series where that would cancel."""
+    with np.errstate(all="ignore"):
+        return np.where(peclet < 1e-2, 1 / 2 - peclet / 12 + peclet**3 / 720, 1 / peclet - 1 / np.expm1(peclet))
+
+
 @dataclass
 class Family:
     """Two species with every kind of term. They are switched by parameters, so that all tests share one compilation."""

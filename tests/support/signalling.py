@@ -1,7 +1,7 @@
 """A model with every use of drift, diffusion and fields, and its rate in plain NumPy, sharing no code with parsat."""
 
 import numpy as np
-from support.plain import centres, direct_sum, random_state
+from support.plain import centres, direct_sum, fitted_weight, random_state
 
 from parsat import Model
 
@@ -73,7 +73,9 @@ def rates(state, t, grid):
         speed = (xi - upper(xi)) / axis.spacing + (across, along)[k]
         diffusion = [(mean_square(a) + mean_square(near)) * in_series(FOOD), 0.1, 1 + mean(b), in_series(2 + x), 0]
         flux = np.array([d * (u - upper(u)) / axis.spacing for d, u in zip(diffusion, state, strict=True)])
-        flux[:2] += speed * np.where(speed > 0, state[:2] * upper(psi), upper(state[:2]) * psi)
+        forward, backward = state[:2] * upper(psi), upper(state[:2]) * psi
+        w = fitted_weight(np.array([abs(g) * axis.spacing / d for g, d in zip(speed, diffusion, strict=False)]))
+        flux[:2] += speed * np.where(speed > 0, (1 - w) * forward + w * backward, (1 - w) * backward + w * forward)
         if not axis.periodic:
             np.moveaxis(flux, -1 - k, 0)[-1] = 0
         found -= (flux - np.roll(flux, 1, -1 - k)) / axis.spacing
