@@ -62,6 +62,7 @@ class KernelMatrix:
             normalised(shape, grid, model.values, average, name)
             for shape, name in zip(self.kernels, self._names, strict=True)
         ]
+        self.one_way: tuple[int, ...] | None = None
         if self.kernels:
             self._scan()
 

@@ -93,12 +93,14 @@ def _of_species(face: Face, p: int, speed: Node, conductance: Node) -> tuple[Nod
     extra = where(abs(speed) < shared.calm, (forward + backward) * 0.5 - carried, 0)
     general = bool(shared.form.columns[p].mobility)
     extra = like(extra if general else extra + shared.smoothing * shared.free_psi * shared.scale[p], 0)
-    if conductance is ZERO or speed is ZERO or not face.fitted:
+    if conductance is ZERO or not face.fitted:
         flux = like(upwind, upwind + extra * speed) + conductance * (lower - upper)
         return flux, upwind, smaller(forward, backward)
 
     # Scharfetter and Gummel's flux, with saturation. docs/schemes.md proves its bounds.
     cells = [_carrier(a, p, a.point.variables) * b.psi for a, b in ((left, right), (right, left))]
+    if speed is ZERO:
+        return conductance * (lower - upper), ZERO, smaller(*cells)
     upstream, downstream = _by_direction(speed, *cells)
     pace = shared.steepest_psi * abs(speed)
     if general:  # The speed holds a density already.

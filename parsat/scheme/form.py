@@ -63,11 +63,16 @@ class Form(NamedTuple):
     entropic: bool  # Whether `diffusion` may be an entropy's.
     singular_below: tuple[bool, ...]  # Whether the entropy's slope is infinite in each species' vacuum, ...
     singular_above: bool  # ... and at the bound.
-    floating: tuple[int, ...]  # The instant fields whose sources have no hold on their level.
+    floating: tuple[int, ...]  # The instant fields that are not in their own sources, so the matrix lacks a level.
 
     @property
     def species(self) -> int:
         return len(self.xi)
+
+    @property
+    def has_mobility(self) -> bool:
+        """Whether M is anything but diag(rho)."""
+        return bool(self.columns[0].mobility)
 
     @property
     def convolutions(self) -> slice:

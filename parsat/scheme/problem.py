@@ -52,6 +52,7 @@ class Problem:
         overfilling: Why the equation itself may pass the model's bound, if it may.
         temperatures: The factor of each rho log rho in the entropy that `diffusion` stands for, if it stands for one.
         balanced: The sums of columns that the reactions keep. `totals` are those that no wall changes either.
+        levelless: The instant fields whose level only a wall can fix.
         timed: Each formula that depends on time, with the wall on which it acts, if it is on one.
     """
 
@@ -77,6 +78,7 @@ class Problem:
         self.form = self._form(Equation.of(model), published)
         self.bound = math.inf if self.form.passable else model.bound
         self.instant = [p for p, column in enumerate(self.form.columns) if column.instant]
+        self.levelless = [p for p in self.instant if is_floating(model.columns[p], model.fields)]
         self.constants = self._constants()
         self.rounds = list(self._rounds())
 
@@ -179,7 +181,7 @@ class Problem:
             entropic=bool(model.diffusion) and matrix is None and all(_symbols(d) <= set(model.values) for d in model.diffusion or ()),
             singular_below=below,
             singular_above=above,
-            floating=tuple(p for p, name in enumerate(model.columns) if p >= species and is_floating(name, model.fields)),
+            floating=tuple(p for p, c in enumerate(columns) if c.instant and not c.source.has(variables[p])),
         )  # fmt: skip
 
     def _constants(self) -> Array:

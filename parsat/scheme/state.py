@@ -1,7 +1,7 @@
 """A state on the current window, with the numbers that describe it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -49,47 +49,45 @@ def scale_of(peaks: Iterable[float]) -> list[float]:
 def measure(system: System, stage: Stage, u: Array) -> State:
     """Return the state that a complete `u` is at the end of a stage. Collective."""
     with system.clock("diagnostics"):
-        problem, sums = system.problem, system.patch.sums(u[: system.problem.columns])
-        species, columns, moving = (
-            problem.species,
-            problem.columns,
-            2 * problem.species * bool(problem.form.columns[0].mobility),
-        )
+        species, columns = system.problem.species, system.problem.columns
+        moving = 2 * species if system.form.has_mobility else 0
+        sums = system.patch.sums(u[:columns])
         tallies = [*sums.ravel().tolist(), *system.run(kernels.measure, stage, u)[1]]
         found = iter(combined(system.comm, tallies, sums.size + 3 + columns + species + moving))
-        counts = (sums.size, 3, columns, species, moving, 3, columns, columns - species, None)
-        sums.flat, integrals, sizes, inflow, fluxes, (depth, most, turnover), peaks, supply, diffusion = (
-            list(islice(found, n)) for n in counts
-        )
-        energy, size, dissipation = (problem.grid.cell_volume * each for each in integrals)
-        supply = [0.0] * species + supply
-        scale = scale_of(map(max, peaks, supply))
+
+        def take(count: int | None) -> list[float]:
+            return list(islice(found, count))
+
+        sums.flat = take(sums.size)
+        energy, energy_size, dissipation = (system.problem.grid.cell_volume * each for each in take(3))
+        sizes, inflow, fluxes = take(columns), take(species), take(moving)
+        depth, most, turnover = take(3)
+        peaks, supply = take(columns), [0.0] * species + take(columns - species)
         return State(
-            stage.time,
-            u,
-            energy,
-            size,
-            dissipation,
-            sizes,
-            sums,
-            inflow,
-            fluxes,
-            0.0 - depth,
-            most,
-            turnover,
-            peaks,
-            supply,
-            diffusion,
-            scale,
+            time=stage.time,
+            u=u,
+            energy=energy,
+            energy_size=energy_size,
+            dissipation=dissipation,
+            sizes=sizes,
+            sums=sums,
+            inflow=inflow,
+            moving=fluxes,
+            least=0.0 - depth,
+            most=most,
+            turnover=turnover,
+            peaks=peaks,
+            supply=supply,
+            diffusion=take(None),
+            scale=scale_of(map(max, peaks, supply)),
         )
 
 
 def at_rest(system: System, time: float, columns: Array) -> tuple[Stage, State]:
     """Return the state that has these values, as (cell, column), with a stage of no length. Collective."""
     u = system.load(columns)
-    stage = system.stage(
-        time, 0.0, u, scale_of(largest(system.comm, np.abs(u[: columns.shape[1]]).max(axis=1)).tolist())
-    )
+    peaks = largest(system.comm, np.abs(u[: columns.shape[1]]).max(axis=1))
+    stage = system.stage(time, 0.0, u, scale_of(peaks.tolist()))
     return stage, measure(system, stage, system.complete(stage, u))
 
 
@@ -98,45 +96,58 @@ def check_diffusion(system: System, stage: Stage, state: State, error: type[Exce
     columns = kernels.varying(system.form) if state.diffusion else ()
     for p, depth, size in zip(columns, state.diffusion[::2], state.diffusion[1::2], strict=True):
         negative = math.isinf(depth) or depth > _SOLVED * size
-        if negative or (p in system.form.floating and -depth <= _VANISHED * size):
-            depth, _, place = system.patch.highest(-system.inspect(stage, state.u, "least diffusion")[p : p + 1])  # noqa: PLW2901
-            name = system.problem.model.columns[p]
+        if not (negative or (p in system.problem.levelless and -depth <= _VANISHED * size)):
+            continue
+        deepest, _, place = system.patch.highest(-system.inspect(stage, state.u, "least diffusion")[[p]])
+        name = system.problem.model.columns[p]
+        opening = f"At t = {stage.time:.6g} the diffusion of {name} is"
+        if negative:
+            value = "not finite" if math.isinf(deepest) else f"{-deepest:.6g}"
             raise error(
-                f"At t = {stage.time:.6g} the diffusion of {name} is {'not finite' if math.isinf(depth) else f'{-depth:.6g}'} near {place}. It must be "
-                "finite and at least 0, since diffusion that runs backwards has no solution. Cut it off with "
-                "max(..., 0); for attraction, give an interaction."
-                if negative
-                else f"At t = {stage.time:.6g} the diffusion of {name} is 0 at {place}, so nothing determines that "
-                f"instant field there. Keep its diffusion positive, or give its source a term such as -{name}."
+                f"{opening} {value} near {place}. It must be finite and at least 0, since diffusion that runs "
+                "backwards has no solution. Cut it off with max(..., 0); for attraction, give an interaction."
             )
+        raise error(
+            f"{opening} 0 at {place}, so nothing determines that instant field there. Keep its diffusion positive, "
+            f"or give its source a term such as -{name}."
+        )
 
 
 def check_finite(system: System, stage: Stage, state: State) -> None:
     """Refuse a state at which a term of the equation has no value. Collective."""
     check_diffusion(system, stage, state, InputError)
-    patch, model, u, species = system.patch, system.problem.model, state.u, system.problem.species
-    rate = system.rate(state.time, u, state.scale)
-    if math.isfinite(state.energy_size) and not largest(
-        system.comm, not (np.isfinite(rate).all() and np.isfinite(u).all())
-    ):
+    patch, u, rate = system.patch, state.u, system.rate(state.time, state.u, state.scale)
+    is_finite = math.isfinite(state.energy_size) and np.isfinite(rate).all() and np.isfinite(u).all()
+    if not largest(system.comm, not is_finite):
         return
-    responds = any(parts.response != 0 for parts in system.form.xi)
-    sources, outflux = system.inspect(stage, u, "sources"), any(wall.outflux for wall in system.form.walls)
-    for name, rows in (
-        *((f"The field {name}", u[q : q + 1]) for q, name in enumerate(model.convolved, len(model.columns))),
-        ("The slope of the entropy" + ", or the potential," * responds, system.inspect(stage, u, "xi")),
-        ("source" + ", or a wall's outflux," * outflux, sources[:species]),
-        *((f"fields.{name}.source", sources[p : p + 1]) for p, name in enumerate(model.signals, species)),
-        (f"The flux, with its {'drift, ' * bool(model.drift)}mobility and saturation,", patch.spread(rate)),
-        ("The entropy", system.inspect(stage, u, "entropy")),
-    ):
+    for name, rows in _terms(system, stage, u, rate):
         wrong = 1.0 * ~np.isfinite(rows).all(axis=0, keepdims=True)
         found, _, place = patch.highest(wrong)
         if found:
-            cell = int(patch.owned(wrong).argmax())
-            own = (wrong[0, patch.blocks.cells[cell]] > 0, u[:, patch.blocks.cells[cell]].tolist())
-            values = next(values for is_wrong, values in system.comm.allgather(own) if is_wrong)
+            cell = patch.blocks.cells[patch.owned(wrong).argmax()]
+            candidates = system.comm.allgather((wrong[0, cell] > 0, u[:, cell].tolist()))
+            values = next(values for is_wrong, values in candidates if is_wrong)
+            listed = ", ".join(map("{} = {:.6g}".format, system.problem.model.columns, values))
             raise InputError(
-                f"{name} is not finite at {place}, where {', '.join(map('{} = {:.6g}'.format, model.columns, values))}. "
+                f"{name} is not finite at {place}, where {listed}. "
                 "Keep the data where the formula is defined; a saturation keeps the total below its bound."
             )
+
+
+def _terms(system: System, stage: Stage, u: Array, rate: Array) -> Iterator[tuple[str, Array]]:
+    """Yield the name and the rows of each part of the equation, after the parts that it is made of."""
+    model, species = system.problem.model, system.problem.species
+    for q, name in enumerate(model.convolved, len(model.columns)):
+        yield f"The field {name}", u[[q]]
+    responds = any(parts.response != 0 for parts in system.form.xi)
+    yield "The slope of the entropy" + ", or the potential," * responds, system.inspect(stage, u, "xi")
+    sources = system.run(kernels.inspect, stage, u, "sources", walls=False)[0]
+    yield "source", sources[:species]
+    for p, name in enumerate(model.signals, species):
+        yield f"fields.{name}.source", sources[[p]]
+    with_walls = system.inspect(stage, u, "sources")
+    for wall, boundary in zip(system.problem.walls, system.boundaries, strict=True):
+        if wall.kind == "outflux":
+            yield wall.name, np.where(np.isin(np.arange(u.shape[1]), boundary.first), with_walls[[*wall.values]], 0)
+    yield f"The flux, with its {'drift, ' * bool(model.drift)}mobility and saturation,", system.patch.spread(rate)
+    yield "The entropy", system.inspect(stage, u, "entropy")

@@ -171,7 +171,7 @@ class System:
         self, recipe: Recipe, stage: Stage, u: Array, *arguments: Any, more: Mapping[Any, Any] = {}, walls: bool = True
     ) -> tuple[Array, list[float]]:
         """Return a kernel's rows, and this rank's part of its sums and maxima. The open walls add to rows and sums."""
-        if (found := self._kernels.get(key := (recipe, stage.variant, arguments))) is None:
+        if (found := self._kernels.get(key := (recipe, stage.variant, walls, arguments))) is None:
             found = self._kernels[key] = kernels.compiled(recipe, self.form, stage.variant, walls, *arguments)
         arrays = {**stage.arrays, **more, "u": u}
         rows, tallies = found[0](self.patch.layout, arrays)
@@ -217,7 +217,7 @@ class System:
         return found
 
     def _place_floating(self) -> list[Array]:
-        """Return for each floating field and compartment 1 over its volume, or 0 if a wall fixes the level there."""
+        """Return for each floating field and compartment 1 over its volume, or 0 if the level is fixed there."""
         patch, problem, shares, loose = self.patch, self.problem, [], []
         for p in self.form.floating:
             symbol, marks = self.form.variables[p], np.zeros((2, patch.length))
@@ -226,7 +226,7 @@ class System:
                 if p in wall.values and (wall.kind == "value" or wall.values[p].has(symbol)):
                     marks[1, boundary.first] = 1
             volumes, anchored = total(self.comm, patch.sums(marks)).T
-            shares.append((anchored == 0) / volumes)
+            shares.append((anchored == 0) * (p in problem.levelless) / volumes)
             loose.append(patch.by_compartment(1.0 * (anchored == 0)))
         self._given["loose"] = np.array(loose)
         return shares

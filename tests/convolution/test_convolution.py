@@ -111,7 +111,7 @@ def check_a_long_row(name, periodic=""):
     xi = Simulation(model, grid, density).gather_xi()[0]
     np.testing.assert_allclose(xi, expected, rtol=0, atol=2e-14 * np.abs(expected).max())
     kernels = KernelMatrix(model, grid, average=False)
-    box = Circulant(kernels, grid.comm, list(grid.shape), kernels.reach, [False, bool(periodic)])
+    box = Circulant(kernels, grid.comm, list(grid.shape), kernels.support, [False, bool(periodic)])
     assert (box.modes < box.lengths[-1] // 2) == smooth
 
 
@@ -147,13 +147,13 @@ def test_a_plentiful_species_lends_no_round_off_to_a_rare_one():
     np.testing.assert_allclose(xi[1], direct_sum(square, density[1], grid), rtol=1e-13)
 
 
-def test_a_kernel_of_short_reach_is_padded_by_that_reach_alone():
+def test_a_kernel_of_short_range_is_padded_by_that_range_alone():
     grid = Grid(x=(0, 4), y=(0, 3), cells=(40, 30))
     density = np.random.default_rng(2).random(grid.shape)
     simulation = Simulation(Model(interaction="-max(0.35 - r, 0)"), grid, density)
     expected = direct_sum(lambda x, y: -np.maximum(0.35 - np.hypot(x, y), 0), density, grid)
     np.testing.assert_allclose(simulation.gather_xi()[0], expected, atol=1e-15)
-    assert KernelMatrix(simulation.model, grid, average=False).reach == [3, 3]
+    assert KernelMatrix(simulation.model, grid, average=False).support == [3, 3]
     assert padded_length(40, 3, periodic=False) == 50
 
 

@@ -62,6 +62,8 @@ def test_every_scheme_takes_a_signal_and_a_kernel_field(scheme, order):
     fields = {"c": {"diffusion": 0.3, "source": "near - c"}, "near": {"kernel": "gaussian(0.3)", "of": "rho^2"}}
     model = Model(diffusion=0.1, drift=[0.2, "c"], potential="-c", saturation="1 - sigma", fields=fields)
     grid, start = Grid(x=(0, 1), y=(0, 1), cells=(5, 4)), {"rho": "0.2 + 0.5 * x * y", "c": "x - y"}
+    if scheme == "semi-implicit":  # It upwinds beside diffusion, so the two agree only on a fine grid.
+        grid = Grid(x=(0, 1), y=(0, 1), cells=(15, 12))
     runs = [Simulation(model, grid, start, name, order) for name in (scheme, "implicit")]
     mass, before = runs[0].mass(), runs[0].gather()
     for simulation in runs:
@@ -106,7 +108,16 @@ def test_only_what_is_proved_is_claimed():
         return {name for name, reason in Simulation(model, LINE, 0.2, walls=walls).guarantees().items() if reason}
 
     assert voided(fields={"c": {"diffusion": 1, "source": "a"}}, walls={"x_min": {"value": {"c": 1}}}) == set()
-    for terms in ({"drift": 1}, {"diffusion": {"a": 2, "b": "D"}}, {"potential": {"a": "b"}}):
+    assert voided(diffusion={"a": 2, "b": "D"}, potential="x") == set()
+    for terms in (
+        {"drift": 1},
+        {"potential": {"a": "b"}},
+        {"diffusion": "sigma"},
+        {"diffusion": "1 + x"},
+        {"diffusion": "food", "data": {"food": np.linspace(1, 2, 16)}},
+        {"diffusion": 1, "potential": {"a": "x"}},
+        {"diffusion": 1, "mobility": [["a", 0], [0, "2 * b"]]},
+    ):
         assert voided(**terms) == {ENERGY}
     assert voided(diffusion={"a": 1}) == {CEILING, ENERGY}
     assert CEILING in voided(diffusion=1, walls={"x_min": {"value": {"a": 0.9}}})

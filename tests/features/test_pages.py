@@ -58,7 +58,6 @@ RATES = [
 ROWS = re.findall(r"^\|.*_t .*\| `(.*)` \|(.*)\|$", PAGE, re.MULTILINE)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("row", "rate"), list(zip(ROWS, RATES, strict=True)), ids=range(len(RATES)))
 def test_a_model_in_the_first_table_has_its_equation_and_its_guarantees(row, rate):
     model = eval(f"Model({row[0]}, parameters={{'D': 0.3}})", {"Model": Model, "K": "gaussian(0.2)"})

@@ -19,9 +19,7 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "porous-medium")) for name in EXAMPLES]
-)
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example(name):
     change, until, error = EXAMPLES[name]
     case = read_case(files("parsat") / "examples" / f"{name}.toml", [change, "output=none"])

@@ -74,7 +74,7 @@ def check(name, **variant):
     state, ahead, behind = (system.complete(stage, system.load(columns + k * direction)) for k in (0, 1e-7, -1e-7))
     expected = patch.owned(system.residual(stage, ahead) - system.residual(stage, behind)) / 2e-7
     # The unknowns of a gradient energy take the values that their own rows ask for.
-    mu = patch.owned(system.complete(stage, system.load(direction), convolve=False))[:, system.form.mu]
+    mu = patch.owned(system.complete(stage, system.load(columns + direction)) - state)[:, system.form.mu]
     direction, expected = np.hstack([direction, mu]), np.hstack([expected, 0 * mu])
     level, at = new_level(system), Linearisation(stage, state, np.ones(direction.shape[1]))
     fill(level, system, at)
