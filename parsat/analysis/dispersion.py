@@ -233,7 +233,7 @@ class Linearisation:
                     total += (-squares * float(part.factor) if isinstance(part, Laplacian) else 1) * amplitude(part.of)
             amplitudes[symbol] = total
         rows = []
-        for balance in equation.balances:
+        for balance, diffusion in zip(equation.balances, self._model.diffusions, strict=True):
             transport = amplitude(sympy.S.Zero)
             for flux in balance.fluxes if squares.any() else ():
                 for symbol, coefficient in flux.gradients.items():
@@ -243,7 +243,8 @@ class Linearisation:
                     if spacing:  # The density is taken half a cell upwind, and psi as far downwind.
                         psi, density, pace = (evaluate(each, values) for each in (flux.factor, flux.carried, speed))
                         smeared = psi * amplitude(flux.carried) - density * amplitude(flux.factor)
-                        transport -= along[:, None] ** 2 * abs(pace) * spacing / 2 * smeared
+                        added = _added_diffusion(float(abs(pace)) * spacing / 2, float(evaluate(diffusion, values)))
+                        transport -= along[:, None] ** 2 * added * smeared
             rows.append(amplitude(balance.source) + np.where(squares > 0, transport, 0))
         return np.stack(rows, axis=1)
 
@@ -259,6 +260,11 @@ class Linearisation:
         except np.linalg.LinAlgError:
             raise InputError("An instant field is not determined at this state. Give it diffusion or decay.") from None
         return matrices[:, slow][..., slow] - matrices[:, slow][..., fast] @ following
+
+
+def _added_diffusion(upwind: float, own: float) -> float:
+    """Return what the fitted flux leaves of upwinding's diffusion, beside a column's own."""
+    return upwind / math.tanh(upwind / own) - own if upwind > 0 and own > 0 else upwind
 
 
 def _waves(k: Any, dimension: int) -> Array:

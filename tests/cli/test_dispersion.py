@@ -62,6 +62,7 @@ def test_a_drift_is_looked_at_along_each_axis(waves):
     "model",
     [
         'concave_entropy = "-4 * rho^2"\ngradient = 1\ndrift = 5',
+        'concave_entropy = "-4.5 * rho^2"\ngradient = 1\ndrift = 20\ndiffusion = 1',
         'concave_entropy = "-4 * rho^2"\ngradient = 1\ndrift = -5\nsaturation = "1 - sigma / 2"',
     ],
 )
