@@ -43,19 +43,21 @@ def mu(site: Site) -> Kernel:
     return Kernel([-row for row in site.divergence(list(map(site.gradient_fluxes, site.crossings)), site.form.species)])
 
 
-def tangent(site: Site, arrays: tuple[str, ...]) -> Kernel:
+def tangent(site: Site, arrays: tuple[Any, ...]) -> Kernel:
     """The change of all the residual's rows, for a small change of these arrays."""
     return Kernel(_changes(_rows(site), arrays))
 
 
-def sensed(site: Site, formulas: tuple[sympy.Expr, ...], arrays: tuple[str, ...]) -> Kernel:
+def sensed(site: Site, formulas: tuple[sympy.Expr, ...], arrays: tuple[Any, ...]) -> Kernel:
     """The formulas that some fields are convolutions of, or their changes. Nothing is sensed outside the domain."""
     values = [site.inside(site.point.rate(formula)) for formula in formulas]
     return Kernel(_changes(values, arrays) if arrays else values)
 
 
-def _changes(values: list[Node], arrays: tuple[str, ...]) -> list[Node]:
-    leaves = [each for each in ordered(values, {}) if each.name in ("row", "number") and each.detail[0] in arrays]
+def _changes(values: list[Node], arrays: tuple[Any, ...]) -> list[Node]:
+    """`arrays` has the names of whole arrays, and (name, index) for single entries."""
+    leaves = [each for each in ordered(values, {}) if each.name in ("row", "number")]
+    leaves = [each for each in leaves if each.detail[0] in arrays or each.detail in arrays]
     slopes = Slopes({leaf: {0: apply(leaf.name, detail=(CHANGE + leaf.detail[0], leaf.detail[1]))} for leaf in leaves})
     return [slopes(value).get(0, ZERO) for value in values]
 

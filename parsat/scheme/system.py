@@ -247,8 +247,13 @@ class System:
             return convolver(self.patch.owned(rows)) if convolver else np.zeros((self.patch.blocks.count, count))
 
 
-def _names(changes: Arrays) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name if isinstance(name, str) else name[0] for name in changes))
+def _names(changes: Arrays) -> tuple[Any, ...]:
+    """Of an array of numbers, only those that change are named. The slope by another need have no value."""
+    names: list[Any] = []
+    for key, change in changes.items():
+        name = key if isinstance(key, str) else key[0]
+        names += [(name, int(k)) for k in np.flatnonzero(change)] if change.ndim == 1 else [name]
+    return tuple(dict.fromkeys(names))
 
 
 def _renamed(changes: Arrays) -> Arrays:
