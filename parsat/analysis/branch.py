@@ -12,7 +12,7 @@ import numpy as np
 from parsat.analysis.continuation import Continuation, Node
 from parsat.analysis.eigenvalues import Eigenvalues, sensitive, slepc, unexcluded
 from parsat.analysis.invariants import find_invariants
-from parsat.analysis.steady import Steady, Unfit
+from parsat.analysis.steady import Family, Steady, Unfit
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.formula.reading import parse_number
@@ -20,8 +20,8 @@ from parsat.mesh.blocks import shape_of
 from parsat.mesh.grid import Grid
 from parsat.model.model import Model
 from parsat.runtime.parallel import say
+from parsat.scheme.problem import Problem
 from parsat.storage.branch import BranchWriter
-from parsat.system.equation import Equation
 
 Array = np.ndarray
 STEP = 0.02
@@ -40,7 +40,7 @@ class Subject(NamedTuple):
     model: Model
     grid: Grid
     time: float
-    equation_of: Callable[[Model], Equation]
+    problem_of: Callable[[Model], Problem]
     description: dict[str, Any]
     gather: Callable[[str | None, Array], Array]
     restart: Callable[[Model, Array], Any]
@@ -157,7 +157,7 @@ def stability(subject: Subject, block: Array, count: Any) -> Array:
     if wanted < 1 or wanted != int(wanted):
         raise InputError(f"count = {shown(count)} must be a whole number of eigenvalues, at least 1.")
     u = block.reshape(-1, block.shape[-1])
-    with _steady(subject, lambda _: subject.model, u, 0.0) as steady:
+    with _steady(subject, "", u, 0.0) as steady:
         u = steady.settle(u, 0.0)
         slow = steady.slow_rate(u, 0.0)
         modes, errors = Eigenvalues(steady).checked(u, 0.0, slow, int(wanted))
@@ -177,7 +177,7 @@ def follow(
     comm, model = subject.grid.comm, subject.model
     writer = None if output is None else BranchWriter(output, subject.grid, subject.description, name, end, overwrite)
     with closing(writer) if writer else nullcontext():
-        with _steady(subject, lambda value: model.with_parameters(**{name: value}), u, start) as steady:
+        with _steady(subject, name, u, start) as steady:
             _check_family(steady, name, u, start, start + _ASIDE * (end - start))
             u = u if around else steady.settle(u, start)
             continuation = Continuation(steady, u, start, end, longest)
@@ -190,7 +190,7 @@ def follow(
                 if writer:
                     new = nodes[writer.count :]
                     points = [(node.value, node.unstable, node.kind, node.row, _block(subject, node)) for node in new]
-                    writer.store(points, model.bound, steady.equation.problem.own_inside, ending)
+                    writer.store(points, model.bound, steady.problem.own_inside, ending)
 
             ending = continuation.follow(keep)
             keep(continuation.nodes, ending)
@@ -204,15 +204,9 @@ def follow(
 
 
 @contextmanager
-def _steady(subject: Subject, models: Callable[[float], Model], u: Array, value: float) -> Iterator[Steady]:
-    def equations(value: float) -> Equation:
-        equation = subject.equation_of(models(value))
-        if equation.timed:
-            raise InputError("The model or a wall depends on t, so it has no steady states. Put a parameter for t.")
-        return equation
-
+def _steady(subject: Subject, parameter: str, u: Array, value: float) -> Iterator[Steady]:
     slepc()
-    steady = Steady(equations, subject.time, u, value)
+    steady = Steady(Family(subject.model, subject.problem_of, parameter), subject.time, u, value)
     try:
         yield steady
     except Unfit as failure:

@@ -16,8 +16,7 @@ from parsat.analysis.eigenvalues import NEUTRAL, Eigenvalues, Modes, sensitive, 
 from parsat.analysis.steady import FAINT, Plane, Steady, Unfit
 from parsat.errors import InputError, SolverError
 from parsat.mesh.exchange import largest, total
-from parsat.system.state import measure
-from parsat.terms.stage import SENSED
+from parsat.scheme.state import measure
 
 Array = np.ndarray
 _DEGREE = 3  # Of the predictor. It leaves one iteration of Newton's method for most points.
@@ -60,7 +59,7 @@ class Continuation:
     def __init__(self, steady: Steady, u: Array, start: float, to: float, step: float) -> None:
         self._steady, self._eigenvalues, self._comm = steady, Eigenvalues(steady), steady.comm
         self._to, self._span, self._step = to, abs(to - start), step
-        self._cells = steady.equation.problem.active_cells
+        self._cells = steady.problem.active_cells
         self._slow, self._sizes = steady.slow_rate(u, start), steady.likely
         self._grow_sizes(u)
         self.nodes: list[Node] = []
@@ -177,7 +176,7 @@ class Continuation:
         if len(trail) == 1:
             change, shift = length * self._heading[0], length * self._heading[1]
             value = last.value + shift
-            guess = steady.moved(last.u, change, steady.system(value).equation.bound)
+            guess = steady.moved(last.u, change, steady.system(value).problem.bound)
             # The first step has no tangent, so it moves the parameter alone, or else the state across the old branch.
             plane = self._plane(change, shift) if self._norm(change, 0.0) else None
             u, found = steady.solve(guess, value, last.u, self._slow, plane, most=12)
@@ -212,13 +211,13 @@ class Continuation:
         fields = np.array([node.u for node in nodes])
         guess = np.tensordot(weights, fields, 1)
         before, after = total(self._comm, [near.sum(axis=0), guess.sum(axis=0)])
-        for name, had, has in zip(steady.equation.model.species, before, after, strict=False):
+        for name, had, has in zip(steady.problem.model.species, before, after, strict=False):
             if had > 0 >= has and place > max(places):
                 raise _Extinct(f"{name} is absent")
         tails = steady.logarithmic & (near < 1e-2 * self._sizes)
         logarithms = np.tensordot(weights, np.log((fields + faint)[:, tails]), 1)
         guess[tails] = np.exp(np.minimum(logarithms, np.log((near + faint)[tails]) + 10)) - (faint + 0 * near)[tails]
-        return steady.moved(near, guess - near, steady.system(value).equation.bound), value
+        return steady.moved(near, guess - near, steady.system(value).problem.bound), value
 
     def _between(self, nodes: Sequence[Node], place: float) -> tuple[Array, float]:
         """Return the steady state at a place between the last two nodes."""
@@ -297,11 +296,11 @@ class Continuation:
     def _node(self, u: Array, value: float, place: float, count: int | None = None) -> tuple[Node, Modes]:
         grew = self.nodes[-1].unstable if self.nodes else 0
         modes = self._eigenvalues.leading(u, value, self._slow, count, grew)
-        system = self._steady.system(value)
-        state = measure(system, self._steady.derivative.now)
-        mass = state.sums.sum(axis=0) * system.equation.grid.cell_volume
+        system, (stage, rows, _) = self._steady.system(value), self._steady.derivative.now
+        problem, state = system.problem, measure(system, stage, rows)
+        mass = state.sums.sum(axis=0)[: problem.species] * problem.grid.cell_volume
         row = {"energy": state.energy, "dissipation": state.dissipation, "min": state.least, "max_total": state.most}
-        sensed = state.kept.get(SENSED, u[:, :0])
+        sensed = system.patch.owned(rows[problem.columns : len(system.form.variables)])
         doubt = "" if modes.suspect is None else unexcluded(modes.suspect)
         return Node(u, value, place, modes.values, modes.unstable, row | {"mass": mass}, sensed, doubt=doubt), modes
 

@@ -14,10 +14,8 @@ import numpy as np
 from parsat.errors import SolverError
 from parsat.mesh.exchange import total
 from parsat.runtime.parallel import PETSc
-from parsat.solve.linearisation import Point, Whole, fill, new_level, row_weights
-from parsat.solve.residual import residual
-from parsat.system.method import System
-from parsat.terms.stage import Evaluation
+from parsat.scheme.system import Stage, System
+from parsat.solve.jacobian import ExactJacobian, Linearisation, fill, new_level, row_weights
 
 Array = np.ndarray
 PREFIX = "stability_"  # Of PETSc's options for these solvers.
@@ -34,21 +32,33 @@ def shell(comm: Any, size: int, multiply: Callable[[Any, Any], None]) -> Any:
     return mat
 
 
+def placed(system: System, time: float, u: Array, scale: Array, length: float = 0.0) -> tuple[Stage, Array]:
+    """Return a stage that starts from some columns, and their complete state in rows."""
+    rows = system.load(u)
+    stage = system.stage(time, length, rows, scale.tolist())
+    return stage, system.complete(stage, rows)
+
+
+def rate_of(system: System, time: float, u: Array, scale: Array) -> Array:
+    """Return the rate of some columns, which is 0 outside the domain."""
+    return system.rate(time, placed(system, time, u, scale)[1], scale.tolist()) * system.patch.active[:, None]
+
+
 class Derivative:
     """The solvers for any system with the unknowns and the cells of `system`. `at` chooses the state."""
 
     system: System
-    now: Evaluation
+    now: Linearisation
     shift: float
 
     def __init__(self, system: System) -> None:
-        self.comm, equation = system.comm, system.equation
-        self._level, self._shape = new_level(system), (system.patch.blocks.count, equation.unknowns)
-        self._whole: Whole | None = None
+        self.comm, problem = system.comm, system.problem
+        self._level, self._shape = new_level(system), (system.patch.blocks.count, len(system.form.unknowns))
+        self._exact: ExactJacobian | None = None
         self._given, self._found = self._level.matrix.mat.createVecs()
         self._ksp = _gmres(self.comm)
         pc = self._ksp.getPC()
-        shared = equation.grid.dimension > 1 and self._given.getSize() >= _SHARED_FACTORS and self.comm.size > 1
+        shared = problem.grid.dimension > 1 and self._given.getSize() >= _SHARED_FACTORS and self.comm.size > 1
         package = next(filter(PETSc.Sys.hasExternalPackage, ("superlu_dist", "mumps")), None) if shared else None
         pc.setType("lu" if package or self.comm.size == 1 else "redundant")
         if package:
@@ -56,30 +66,31 @@ class Derivative:
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setFromOptions()  # Last, so that the command line wins.
         # Which entries of a state have a time derivative.
-        self.evolving = system.patch.active[:, None] & ~np.isin(np.arange(equation.columns), equation.instant)
+        self.evolving = system.patch.active[:, None] & ~np.isin(np.arange(problem.columns), problem.instant)
 
     def at(self, system: System, time: float, u: Array, scale: Array, shift: float, calm: float = 0.0) -> None:
         """Linearise about `u`. Faces that are slower than `calm` take the mean of the upwind flux's two sides."""
         self.system, self.shift = system, shift
-        self.now = system.evaluate(replace(system.stage(time, 1 / shift, u, scale), calm=calm), u)
-        point = Point(self.now, row_weights(system, self.now))
-        self._rows = point.rows[: u.shape[1]]
-        fill(self._level, system, point)
-        if self._whole:
-            self._whole.destroy()
-        self._whole = Whole(self._level, system, convolution=bool(self.now.kept))
-        self._whole.point = point
-        self._ksp.setOperators(self._whole.mat, self._level.matrix.mat)
+        (stage, rows), form = placed(system, time, u, scale, 1 / shift), system.form
+        self.now = Linearisation(replace(stage, calm=calm), rows, row_weights(system, stage, rows))
+        self._rows, self._whole = self.now.weights[: u.shape[1]], self._level.matrix.mat
+        fill(self._level, system, self.now)
+        if self._exact:
+            self._exact.destroy()
+            self._exact = None
+        if form.mu.start > len(form.columns) or form.order == 2 or form.floating:  # The matrix leaves these out.
+            self._exact = ExactJacobian(self._level, system, convolve=True)
+            self._exact.at, self._whole = self.now, self._exact.mat
+        self._ksp.setOperators(self._whole, self._level.matrix.mat)
         self._ksp.setUp()
 
-    def residual(self, system: System | None = None) -> Array:
-        """Return the rows of -rate / shift at the state, for this system or for another."""
-        now, out = self.now, np.zeros(self._shape)
-        if system is not None:
-            stage = system.stage(now.stage.time, now.stage.length, now.u, now.stage.scale)
-            now = system.evaluate(replace(stage, relaxation=now.stage.relaxation), now.u)
-        residual(system or self.system, now, out)
-        return out
+    def residual(self) -> Array:
+        """Return the rows of -rate / shift at the state."""
+        return self.weighed(self.system.residual(self.now.stage, self.now.u))
+
+    def weighed(self, rows: Array) -> Array:
+        """Return some of the scheme's rows as those of the linear system."""
+        return self.system.patch.owned(rows, np.zeros(self._shape), self.now.weights)
 
     def rows_of(self, change: Array) -> Array:
         """Return the rows that the time derivative of a change adds, without the factor 1 / shift."""
@@ -120,8 +131,7 @@ class Derivative:
 
         `sizes` is the unit in which each unknown's error counts. `rows` has the shape (row, cell, column).
         """
-        assert self._whole
-        whole, count, width = self._whole.mat, sizes.size, rows.shape[2]
+        whole, count, width = self._whole, sizes.size, rows.shape[2]
         scaled = np.zeros((len(rows), *self._shape))
         scaled[..., :width] = rows * sizes[:, :width]
         across, down = scaled.reshape(len(rows), count), (columns / sizes).reshape(len(columns), count)
@@ -162,7 +172,7 @@ class Derivative:
         return (change, self.comm.bcast(found[count:]) * per_column) if solved else None
 
     def destroy(self) -> None:
-        for each in (self._ksp, self._whole, self._given, self._found, self._level):
+        for each in (self._ksp, self._exact, self._given, self._found, self._level):
             if each is not None:
                 each.destroy()
 

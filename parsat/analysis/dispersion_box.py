@@ -70,6 +70,11 @@ def survey(model: Model, axes: Sequence["Axis"], means: Sequence[float]) -> tupl
     return _survey(Linearisation(model, len(axes), partial(_nearest_image, axes)), model, axes, means, curves=False)
 
 
+def drifts(model: Model) -> bool:
+    """Return whether any species or signal has a drift."""
+    return bool(model.drift) or any(signal.drift for signal in model.signals.values())
+
+
 def _nearest_image(axes: Sequence["Axis"], kernel: Entry) -> Entry:
     halves = [(axis.high - axis.low) / 2 for axis in axes]
     if isinstance(kernel, sympy.Expr):
@@ -86,7 +91,7 @@ def _survey(
     formulas = [kernel for kernel in model.kernels.values() if isinstance(kernel, sympy.Expr)]
     radial = len(formulas) == len(model.kernels) and not any(kernel.has(X, Y, Z) for kernel in formulas)
     long = [axis for axis in axes if axis.cells > 1] or axes
-    groups = [long] if radial and curves and not model.drift else [[axis] for axis in long]
+    groups = [long] if radial and curves and not drifts(model) else [[axis] for axis in long]
     spectra = [_spectrum(linear, state, np.eye(len(axes))[axes.index(group[0])], group, curves) for group in groups]
     return linear.shown(state), spectra
 

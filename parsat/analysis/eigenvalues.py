@@ -73,13 +73,13 @@ class Eigenvalues:
         self._steady, self._derivative, self._comm = steady, steady.derivative, steady.comm
         self._random = np.random.default_rng(self._comm.rank)
         self._growth = 0.0  # The largest real part at the last state.
-        self._real = _descends(steady.equation.model) and bool(len(steady.masses))
+        self._real = _descends(steady.problem.model) and bool(len(steady.masses))
 
     def linearise(self, u: Array, value: float, slow: float, shift: float) -> None:
         steady, scale = self._steady, self._steady.scale(u)
         u = u + _TRACE * scale * (steady.logarithmic & steady.absent(u)) * self._derivative.evolving
         self._state = steady.system(value), steady.time, u, scale
-        self._calm = _CALM * slow * min(axis.high - axis.low for axis in steady.equation.grid.axes)
+        self._calm = _CALM * slow * min(axis.high - axis.low for axis in steady.problem.grid.axes)
         self._derivative.at(*self._state, shift, self._calm)
         self._check_tails(slow)
 

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parsat.analysis.derivative import rate_of
 from parsat.mesh.exchange import largest, total
-from parsat.mesh.patch import Faces, Patch
-from parsat.system.method import System
+from parsat.mesh.patch import Patch
+from parsat.scheme.system import System
 
 Array = np.ndarray
 _DISTURBANCE = 0.02
@@ -33,8 +34,8 @@ class Invariants(NamedTuple):
         """Return the weights of each kept mass, as (mass, cell, column). Not collective."""
         fields = np.zeros((len(self.masses), patch.blocks.count, columns))
         for field, (compartment, weights) in zip(fields, self.masses, strict=True):
-            for start, stop, _ in patch.runs[patch.runs[:, 2] == compartment]:
-                field[start:stop] = weights
+            volumes = patch.volumes * patch.by_compartment(1.0 * (np.arange(patch.compartments) == compartment))
+            field[:] = patch.owned(volumes[None]) * weights
         return fields
 
     def translations(self, patch: Patch, u: Array, scale: Array) -> Array:
@@ -44,8 +45,7 @@ class Invariants(NamedTuple):
         """
         if not self.axes:
             return np.zeros((0, *u.shape))
-        faces = [patch.faces[axis] for axis in self.axes]
-        ways = np.array([(_moved(patch, u, each, 1) - _moved(patch, u, each, -1)) / scale for each in faces])
+        ways = np.array([(_moved(patch, u, axis, 1) - _moved(patch, u, axis, -1)) / scale for axis in self.axes])
         cells = np.array([patch.grid.axes[axis].cells for axis in self.axes])
         ways = ways[largest(patch.comm, np.abs(ways).max(axis=(1, 2))) * cells / 2 > _FLAT]
         ways /= np.sqrt(total(patch.comm, (ways**2).sum(axis=(1, 2))))[:, None, None]
@@ -56,16 +56,18 @@ class Invariants(NamedTuple):
 
 def find_invariants(systems: Sequence[System], time: float, u: Array, scale: Array) -> Invariants:
     """Return what all the systems keep, and are blind to."""
-    patch, columns, species = systems[0].patch, u.shape[1], systems[0].equation.species
+    patch, columns, species = systems[0].patch, u.shape[1], systems[0].problem.species
     random = np.random.default_rng(0)
     levels, local = random.random((columns + 1, columns)), np.random.default_rng(patch.comm.rank).random(u.shape)
     # Part of the way to a thin uniform state, which is within the bounds and is not empty.
     thin = scale.copy()
-    thin[:species] = np.minimum(thin[:species], min(system.equation.bound for system in systems) / (2 * species))
+    thin[:species] = np.minimum(thin[:species], min(system.problem.bound for system in systems) / (2 * species))
     states = [(u + _DISTURBANCE * (thin * level * (1 + local) / 2 - u)) * patch.active[:, None] for level in levels]
-    rates = [_rate(system, time, state, scale) for system in systems for state in states]
+    rates = [rate_of(system, time, state, scale) for system in systems for state in states]
 
-    gains, sizes = (total(patch.comm, [patch.sums(part) for part in parts]) for parts in (rates, np.abs(rates)))
+    gains, sizes = (
+        total(patch.comm, [patch.sums(patch.spread(part)) for part in parts]) for parts in (rates, np.abs(rates))
+    )
     masses = []
     for compartment in range(patch.compartments):
         size = sizes[:, compartment].max(axis=0)
@@ -75,20 +77,17 @@ def find_invariants(systems: Sequence[System], time: float, u: Array, scale: Arr
         kept = np.eye(columns) if len(kept) == columns else np.linalg.qr((kept * scale / size).T)[0].T
         masses += [(compartment, weights / scale) for weights in kept]
 
-    def commutes(system: System, faces: Faces, rate: Array) -> bool:
-        moved = _rate(system, time, _moved(patch, states[0], faces, 1), scale)
-        gap, size = largest(patch.comm, np.abs([moved - _moved(patch, rate, faces, 1), rate]).max(axis=1))
+    def commutes(system: System, axis: int, rate: Array) -> bool:
+        moved = rate_of(system, time, _moved(patch, states[0], axis, 1), scale)
+        gap, size = largest(patch.comm, np.abs([moved - _moved(patch, rate, axis, 1), rate]).max(axis=1))
         return bool((gap <= _NO_CHANGE * size).all())
 
     pairs = list(zip(systems, rates[:: len(states)], strict=True))
     periodic = [number for number, axis in enumerate(patch.grid.axes) if axis.periodic and axis.cells > 2]
-    axes = [axis for axis in periodic if all(commutes(system, patch.faces[axis], rate) for system, rate in pairs)]
+    axes = [axis for axis in periodic if all(commutes(system, axis, rate) for system, rate in pairs)]
     return Invariants(masses, axes)
 
 
-def _rate(system: System, time: float, u: Array, scale: Array) -> Array:
-    return system.patch.owned(system.at_rest(time, u, scale).rate) * system.patch.active[:, None]
-
-
-def _moved(patch: Patch, field: Array, faces: Faces, cells: int) -> Array:
-    return patch.spread(field)[:, patch.blocks.cells.astype(np.int64) + cells * faces.stride].T.copy()
+def _moved(patch: Patch, field: Array, axis: int, cells: int) -> Array:
+    stride = patch.blocks.strides[::-1][axis]
+    return patch.spread(field)[:, patch.blocks.cells.astype(np.int64) + cells * stride].T.copy()

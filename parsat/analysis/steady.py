@@ -7,20 +7,21 @@ A translation's equation is the phase condition of continuation codes. All funct
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from parsat.analysis.derivative import Derivative
+from parsat.analysis.derivative import Derivative, placed, rate_of
 from parsat.analysis.invariants import Invariants, find_invariants
 from parsat.errors import InputError, SolverError
 from parsat.mesh.exchange import largest, total
+from parsat.model.model import Model
 from parsat.runtime.parallel import PETSc, collectively
-from parsat.system.equation import Equation
-from parsat.system.method import System
-from parsat.system.state import check_terms, extremes, reach_of, scale_of
-from parsat.terms.entropy import singularities
+from parsat.scheme import kernels
+from parsat.scheme.parameters import Parameter
+from parsat.scheme.problem import Problem
+from parsat.scheme.state import check_diffusion, measure, scale_of
+from parsat.scheme.system import System
 
 Array = np.ndarray
 FAINT = 1e-20  # Of a species' size. Under a logarithmic entropy, a density above this is solved to its own digits.
@@ -48,16 +49,30 @@ class Plane(NamedTuple):
     span: float  # The parameter's unit.
 
 
-class Steady:
-    """The steady states of `equations(value)` that have the masses of the state `u`. Destroy it after use."""
+class Family(NamedTuple):
+    """A model's problems, for the values of one of its parameters. With no `parameter` they are all the same."""
 
-    def __init__(self, equations: Callable[[float], Equation], time: float, u: Array, value: float) -> None:
-        self._equations, self.time, self._systems = equations, time, dict[float, System]()
+    model: Model
+    problem_of: Callable[[Model], Problem]
+    parameter: str = ""
+
+    def at(self, value: float) -> Problem:
+        model = self.model.with_parameters(**{self.parameter: value}) if self.parameter else self.model
+        if (problem := self.problem_of(model)).timed:
+            raise InputError("The model or a wall depends on t, so it has no steady states. Put a parameter for t.")
+        return problem
+
+
+class Steady:
+    """The steady states of a family that have the masses of the state `u`. Destroy it after use."""
+
+    def __init__(self, family: Family, time: float, u: Array, value: float) -> None:
+        self._family, self.time, self._systems = family, time, dict[float, System]()
         system = self.system(value)
-        self.comm, self.equation = system.comm, system.equation
+        self.comm, self.problem = system.comm, system.problem
         self._active, self.derivative = system.patch.active, Derivative(system)
         self.logarithmic = np.zeros(u.shape[1], dtype=bool)
-        self.logarithmic[: self.equation.species] = singularities(self.equation.model)[0]
+        self.logarithmic[: self.problem.species] = system.form.singular_below
         position = system.patch.positions(np.arange(len(u)))
         phases = [
             (x - axis.low) / (axis.high - axis.low) for x, axis in zip(position, system.patch.grid.axes, strict=True)
@@ -68,9 +83,9 @@ class Steady:
     def _adopt(self, u: Array, value: float) -> None:
         """Take the sizes and the masses from a state."""
         system, time = self.system(value), self.time
-        peaks, self._least_scale = extremes(system, u)[2], np.zeros(u.shape[1])
-        stage = system.stage(time, 1 / self.slow_rate(u, value), u, self.scale(u))
-        typical = scale_of(np.maximum(peaks, reach_of(system, system.evaluate(stage, u))))
+        self._least_scale = np.zeros(u.shape[1])
+        state = measure(system, *placed(system, time, u, self.scale(u), 1 / self.slow_rate(u, value)))
+        peaks, typical = np.array(state.peaks), np.array(state.scale)
         self._least_scale = _FADED * typical
         self.likely = np.where(peaks < _EDGE * typical, typical, 0.0)  # The likely size of each column that is 0.
 
@@ -81,8 +96,8 @@ class Steady:
     def system(self, value: float) -> System:
         """Return the system at a value of the parameter. It lasts until two others have been asked for."""
         if value not in self._systems:
-            equation = self._equations(value)
-            made = System(equation, equation.grid.whole)
+            problem = self._family.at(value)
+            made = System(problem, problem.grid.whole)
             if self._systems and not self._is_alike(made):
                 made.destroy()
                 raise InputError("the mask or the set of terms changes with the parameter")
@@ -93,7 +108,7 @@ class Steady:
         return self._systems[value]
 
     def scale(self, u: Array) -> Array:
-        return np.maximum(scale_of(largest(self.comm, np.abs(u).max(axis=0))), self._least_scale)
+        return np.maximum(scale_of(largest(self.comm, np.abs(u).max(axis=0)).tolist()), self._least_scale)
 
     def absent(self, u: Array) -> Array:
         """Return which columns are 0 everywhere."""
@@ -105,14 +120,13 @@ class Steady:
     def slow_rate(self, u: Array, value: float) -> float:
         """Return the rate at which a wave half as long as the box changes. It sets the unit of time."""
         system, scale = self.system(value), self.scale(u)
-        stage, rates = system.stage(self.time, 0.0, u, scale), []
-        rest = system.evaluate(stage, u).rate
+        rest, rates = rate_of(system, self.time, u, scale), []
         for column in np.flatnonzero(largest(self.comm, self.derivative.evolving.any(axis=0))):
             change = np.zeros_like(u)
-            own = u[:, [column]] if column < self.equation.species else 0 * self._wave
+            own = u[:, [column]] if column < self.problem.species else 0 * self._wave
             change[:, [column]] = _NUDGE * self._wave * (own if largest(self.comm, own.max()) else -scale[column])
             change *= self._active[:, None]
-            moved = system.patch.owned(system.evaluate(stage, u - change).rate - rest) * self.derivative.evolving
+            moved = (rate_of(system, self.time, u - change, scale) - rest) * self.derivative.evolving
             rates.append(np.divide(*total(self.comm, [np.abs(part / scale).sum() for part in (moved, change)])))
         return _ASKEW * float(min((rate for rate in rates if 0 < rate < np.inf), default=1.0))
 
@@ -169,27 +183,28 @@ class Steady:
             ends = targets - self.dots(rows, u) - corner[:, -1:].sum(axis=1) * (value - first)
             error = float(largest(self.comm, np.abs(np.append((known / sizes)[:, : u.shape[1]], ends / units)).max()))
             if error < _SOLVED or before / 2 < error < _STALLED:
-                check_terms(system, derivative.now, Unfit)
+                if kernels.varying(system.form):
+                    stage, state, _ = derivative.now
+                    check_diffusion(system, stage, measure(system, stage, state), Unfit)
                 self._check_edges(system, u)
                 drift = largest(self.comm, np.abs(np.tensordot(numbers[len(self.masses) :], ways, 1)).max())
                 return (u, value) if drift < _AT_REST else self._pinned(u, value, slow, plane)
             if iteration == most or not np.isfinite(error):
                 break
             if plane:
-                aside = value + _NUDGE * max(plane.span, 1e-2 * abs(value))
-                slope = (derivative.residual(self.system(aside)) - left) / (aside - value)
+                slope = self._slope(max(plane.span, 1e-2 * abs(value)))
                 columns = np.concatenate([columns, [derivative.roughly(slope)]])
             aim, before = max(min(error, 1e-2) * error / 10, _SOLVED / 2), error
             if (found := derivative.bordered(sizes, columns, rows, corner, known, ends, aim)) is None:
                 break
-            u, numbers = self.moved(u, found[0], system.equation.bound), numbers + found[1][: len(numbers)]
+            u, numbers = self.moved(u, found[0], system.problem.bound), numbers + found[1][: len(numbers)]
             value += float(found[1][-1]) if plane else 0.0
         self._check_edges(self.system(value), u, near=_KEPT ** (most / 2))
         raise Unfit("Newton's method finds no steady state near it")
 
     def moved(self, u: Array, change: Array, bound: float) -> Array:
         """Return u + change, cut back in each cell that would come near to vacuum or to the bound."""
-        species, new = self.equation.species, u + change * self._active[:, None]
+        species, new = self.problem.species, u + change * self._active[:, None]
         own, old = new[:, :species], u[:, :species]
         np.maximum(own, _KEPT * old, out=own)
         if np.isfinite(bound):
@@ -203,31 +218,36 @@ class Steady:
             system.destroy()
         PETSc.garbage_cleanup(self.comm)
 
+    def _slope(self, size: float) -> Array:
+        """Return the slope of the derivative's residual by the parameter, which has about this size."""
+        derivative, family = self.derivative, self._family
+        parameter = Parameter(derivative.system, family.parameter, family.problem_of, size)
+        try:
+            return derivative.weighed(parameter.slope(derivative.now.stage, derivative.now.u))
+        finally:
+            parameter.destroy()
+
     def _is_trace(self, u: Array, value: float, columns: Array) -> bool:
         """Return whether there is so little of some columns that their rates are linear in them.
 
         A density has no natural unit, so nothing else can say that what a species has left is next to nothing.
         """
         system, scale = self.system(value), self.scale(u)
-        full, half = (
-            system.patch.owned(system.at_rest(self.time, u * np.where(columns, part, 1), scale).rate)
-            for part in (1, 0.5)
-        )
+        full, half = (rate_of(system, self.time, u * np.where(columns, part, 1), scale) for part in (1, 0.5))
         bend, size = total(self.comm, np.abs([full - 2 * half, full] * self.derivative.evolving).sum(axis=1))
         return bool((bend <= _NEAR * size)[columns].all())
 
     def _is_alike(self, system: System) -> bool:
-        same = system.equation.unknowns == self.equation.unknowns and np.array_equal(system.patch.active, self._active)
-        return not largest(self.comm, not same)
+        same = system.form.unknowns == self.problem.form.unknowns
+        return not largest(self.comm, not (same and np.array_equal(system.patch.active, self._active)))
 
     def sizes(self, u: Array, scale: Array, relative: bool = True) -> Array:
         """Return the unit of each unknown's error. The further ones follow from the rest, so they hardly count."""
-        sizes = np.empty((len(u), self.equation.unknowns))
+        sizes = np.empty((len(u), len(self.problem.form.unknowns)))
         sizes[:, : u.shape[1]] = np.where(self.logarithmic & relative & ~self.absent(u), u + FAINT * scale, scale)
-        if sizes.shape[1] > u.shape[1]:
-            reach = sum(faces.reciprocal**2 for faces in self.derivative.system.patch.faces)
-            stiffness = sum(term.stiffness(reach) for term in self.derivative.system.terms)
-            sizes[:, u.shape[1] :] = stiffness * scale[: self.equation.species].max()
+        if (kappa := self.derivative.system.problem.model.gradient) is not None:
+            stiffness = np.abs(kappa).sum(axis=1).max() * sum(axis.spacing**-2 for axis in self.problem.grid.axes)
+            sizes[:, u.shape[1] :] = stiffness * scale[: self.problem.species].max()
         return sizes
 
     def _check_edges(self, system: System, u: Array, near: float = _EDGE) -> None:
@@ -235,21 +255,20 @@ class Steady:
 
         So does a species' absence from all cells, unless a mobility of its own would let a trace of it move otherwise.
         """
-        model, patch, near = system.equation.model, system.patch, max(near, _EDGE)
+        model, patch, near = system.problem.model, system.patch, max(near, _EDGE)
         species = len(model.species)
-        density, peaks = u[:, :species], extremes(system, u)[2][:species]
+        density, peaks = u[:, :species], largest(self.comm, np.abs(u[:, :species]).max(axis=0))
         diffuses = np.zeros(density.shape, dtype=bool)
         if model.diffusion:  # It may vanish with the density.
-            now = system.at_rest(self.time, u, self.scale(u))
-            rates = patch.owned(reduce(np.add, (term.exchange_rate(now) for term in system.terms), 0 * now.rate))
-            rates = rates[:, :species]
+            traffic = system.run(kernels.traffic, *placed(system, self.time, u, self.scale(u)))[0]
+            rates = patch.owned(traffic[2 * (species + 1) :][:species])  # Those of diffusion, after both fluxes' rows.
             diffuses = rates > 10 * near * largest(self.comm, rates.max(axis=0))
         empty = (
             (density <= near * peaks)
             & ~diffuses
             & ~np.where(peaks > 0, self.logarithmic[:species], model.mobility is None)
         )
-        room = _LEAST_ROOM if system.equation.singular_above else near
+        room = _LEAST_ROOM if system.form.singular_above else near
         edges = {f"{name} is 0": cells for name, cells in zip(model.species, empty.T, strict=True)}
         edges["the total is at its bound"] = (density.sum(axis=1) >= (1 - room) * model.bound) & ~diffuses.all(axis=1)
         with collectively(self.comm):

@@ -9,7 +9,7 @@ from parsat.runtime.parallel import collectively  # First, since it sets variabl
 # isort: split
 import numpy as np
 
-from parsat.analysis.dispersion_box import RESOLVED, SMEARED, Spectrum, survey
+from parsat.analysis.dispersion_box import RESOLVED, SMEARED, Spectrum, drifts, survey
 from parsat.case import read_case
 from parsat.case.reader import Case
 from parsat.cli.report import print_sections
@@ -96,6 +96,6 @@ def _warnings(case: Case, whole_space: bool) -> list[str]:
     texts = [kind[0] for kind in found if kind]
     if grid.mask is not None or case.simulation_settings.get("walls"):
         texts.append("The mask and open walls are left out: the waves are those of the whole box, shut.")
-    if (model.kernels or model.drift) and not all(axis.periodic for axis in grid.axes):
+    if (model.kernels or drifts(model)) and not all(axis.periodic for axis in grid.axes):
         texts.append("Beside a wall, a kernel or a drift moves a uniform state. The rates hold far from the walls.")
     return texts

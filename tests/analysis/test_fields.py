@@ -65,8 +65,20 @@ def test_every_ripple_decays_alike_under_poissons_equation():
 def test_a_drift_turns_the_waves():
     simulation = Simulation(Model(diffusion=1, drift=2), Grid(x=(0, 2 * np.pi), cells=50, periodic="x"), 1)
     h = 2 * np.pi / 50
-    exact = (2 * np.cos(h) - 2) / h**2 - 2 * (1 - np.exp(1j * h)) / h
+    fitted = h / np.tanh(h)  # Scharfetter and Gummel's flux is the central one with this diffusion.
+    exact = fitted * (2 * np.cos(h) - 2) / h**2 + 2j * np.sin(h) / h
     np.testing.assert_allclose(simulation.stability(2), [exact, exact.conjugate()])
+
+
+def test_a_signal_that_is_carried_moves_the_waves_that_it_steers():
+    signal = {"diffusion": 1, "drift": 2, "source": "rho - c"}
+    model = Model(diffusion=1, potential="-4 * c", fields={"c": signal})
+    exact = np.linalg.eigvals([[-1, 4], [1, -2 - 2j]])
+    exact = exact[np.argsort(-exact.real)]
+    np.testing.assert_allclose(dispersion(model, 1, 1)[0], exact)
+    simulation = Simulation(model, Grid(x=(0, 2 * np.pi), cells=200, periodic="x"), {"rho": 1, "c": 1})
+    rate = simulation.stability(2)[0]
+    assert rate.real + 1j * abs(rate.imag) == pytest.approx(exact[0].real + 1j * abs(exact[0].imag), abs=5e-3)
 
 
 def test_a_pattern_that_travels_is_not_steady():

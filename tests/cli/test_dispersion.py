@@ -58,6 +58,13 @@ def test_a_drift_is_looked_at_along_each_axis(waves):
     assert ["frequency 3" in part for part in text.split("Along y")] == [True, False]
 
 
+def test_so_is_the_drift_of_a_signal(waves):
+    signal = 'fields.c = { diffusion = 1, drift = [3, 0], source = "rho - c" }'
+    text = waves(f'diffusion = 1\npotential = "-9 * c"\n{signal}', grid="x = [0, 9]\ny = [0, 9]\ncells = 64")
+    assert ["frequency" in part for part in text.split("Along y")] == [True, False]
+    assert "a kernel or a drift moves a uniform state" in text
+
+
 @pytest.mark.parametrize(
     "model",
     [
