@@ -87,7 +87,7 @@ class Parameter:
         self._in_samples, self._in_kernels = appears(*_sampled(problem)), appears(*model.kernels.values())
         constants = problem.constants.copy()
         constants[len(constants) - len(model.values) :] = list(self._model.values.values())
-        derived = appears(model.saturation) or not np.array_equal(model.gradient, self._model.gradient)
+        derived = appears(model.saturation) or np.any(model.gradient != self._model.gradient)
         if derived or self._in_samples or self._in_kernels:
             constants = self._other.problem.constants
         moved = constants != problem.constants  # The bound may be infinite.
