@@ -14,7 +14,7 @@ from parsat.solve import convergence, jacobian, options
 from parsat.solve.convergence import Accuracy, Norms, Verdict
 from parsat.solve.jacobian import ExactJacobian, Linearisation
 from parsat.solve.linear import Experience, LinearSolver
-from parsat.solve.projection import project
+from parsat.solve.projection import project, restore_balance, restore_totals
 
 Array = np.ndarray
 MOST_ITERATIONS = 200
@@ -114,7 +114,7 @@ class Newton:
                     self.linear.ksp.setOperators(matrix)
                     solve.exact.destroy()
         self.unsolved = None if solve.reason == _CONVERGED else solve.now.residual
-        return Solution(solve.now.u, self.snes.getIterationNumber()) if solve.reason == _CONVERGED else None
+        return Solution(solve.solution(), self.snes.getIterationNumber()) if solve.reason == _CONVERGED else None
 
     def merit(self, stage: Stage, u: Array) -> float:
         """Return the size of the residual of a state whose convolutions are set."""
@@ -169,7 +169,7 @@ class _Solve:
             exact or self._recalls(*each) for each in (self._findings.convolution, self._findings.limiter)
         )
         self._best = 0, math.inf  # The last iteration that halved the merit, and that merit.
-        self._tight, self._linear_failures = False, 0
+        self._tight, self._has_totals, self._linear_failures = False, True, 0
         if newton.steered:
             newton.system.patch.owned(guess[: len(stage.scale)], newton.columns(newton.unknown))
 
@@ -220,11 +220,8 @@ class _Solve:
         with system.clock("bounds and mass"):
             step, self._before, self._rough = system.patch.spread(newton.columns(update))[:count], before.u, False
             for halvings in range(_HALVINGS + 1):
-                self.now = self._evaluate(
-                    project(system, stage, before.u, -(0.5**halvings), step, self._accuracy.budget),
-                    step,
-                    before.residual,
-                )
+                u, self._has_totals = project(system, stage, before.u, -(0.5**halvings), step, self._accuracy.budget)
+                self.now = self._evaluate(u, step, before.residual)
                 near = (
                     min(
                         self._verdict.residual,
@@ -254,6 +251,17 @@ class _Solve:
             self._newton.snes.setJacobian(self._newton.on_jacobian, self.exact.mat, self._newton.level.matrix.mat)
         return self.reason
 
+    def solution(self) -> Array:
+        """Under error control, an open system's masses are right only to the tolerance. Make them exact."""
+        system, (u, residual, _) = self._system, self.now
+        rough = self._accuracy.tolerance == math.inf and not system.problem.closed
+        if rough and self._verdict.excess <= 1 and not self._stage.variant.totals:  # The residual is no round-off.
+            with system.clock("bounds and mass"):
+                restore_balance(system, u, residual)
+                restore_totals(system, u, self._accuracy.budget)
+                system.complete(self._stage, u)
+        return u
+
     def _evaluate(
         self, u: Array, update: Array | None = None, before: Array | None = None, convolve: bool = True
     ) -> Iterate:
@@ -274,7 +282,7 @@ class _Solve:
         else:
             findings.moved += convergence.relative(norms.change.maxima, norms, stage)
             findings.wild_guess = verdict.residual > FAR
-        if verdict.solved and (
+        if verdict.solved and self._has_totals and (
             iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed)
         ):
             return _CONVERGED

@@ -20,7 +20,7 @@ Array = np.ndarray
 _APPROACH = 0.01  # Where the entropy is singular, one update leaves at least this part of the way to a bound.
 _FLUSH = 1e-100  # Tails are cut here, long before they reach the slow subnormal numbers.
 _MOST_TAKEN = 0.5  # Of a cell's movable mass, so that restoring the sum empties none.
-_ROUND_OFF = 1e-15  # Of a sum.
+_ROUND_OFF, _SLACK = 1e-15, 3e-14  # Of a sum: a lack that is left alone, and one that may remain.
 
 
 def within_bounds(site: Site, start: Sequence[Node], wanted: Sequence[Node], iterate: bool) -> list[Node]:
@@ -50,21 +50,23 @@ def _stepped(site: Site, iterate: bool) -> Kernel:
 
 def project(
     system: System, stage: Stage, start: Array, factor: float, step: Array, budget: Array, iterate: bool = True
-) -> Array:
-    """Return start + factor * step within the bounds and with the totals of `budget`. It is not complete. Collective."""
+) -> tuple[Array, bool]:
+    """Return start + factor * step within the bounds, and whether it could be given the totals of `budget`.
+
+    It is not complete. Collective.
+    """
     u = system.run(_stepped, stage, start, iterate, walls=False, more={"factor": np.array([factor]), "step": step})[0]
-    restore_totals(system, u, budget)
-    return u
+    return u, restore_totals(system, u, budget)
 
 
-def restore_totals(system: System, u: Array, budget: Array) -> None:
+def restore_totals(system: System, u: Array, budget: Array) -> bool:
     """Give a state the totals that the sums `budget` have, as (compartment, column), in place. Collective.
 
-    Each column takes a share of what a total lacks, in proportion to what it can move.
+    Each column takes a share of what a total lacks, in proportion to what it can move. Return if that was enough.
     """
     problem, totals = system.problem, system.problem.totals
     if not len(totals):
-        return
+        return True
     u = u[: problem.columns]
     sums, movable = total(system.comm, _movable_sums(system, u, u))
     if problem.totals_are_masses:
@@ -74,11 +76,18 @@ def restore_totals(system: System, u: Array, budget: Array) -> None:
         missing, gram = (budget - sums) @ totals.T, shares @ totals.T
         missing *= abs(missing) > _ROUND_OFF * (abs(sums) @ abs(totals.T))
         if not missing.any():
-            return
+            return True
         unit = np.einsum("ckk->ck", gram) ** -0.5
         factors = np.linalg.pinv(unit[:, None] * gram * unit[..., None], hermitian=True) @ (unit * missing)[..., None]
         lack = (shares * unit[..., None] * factors).sum(axis=1)
-    _rescale(u, u, system.patch.runs, problem.species, 1 / problem.bound, sums, movable, lack)
+    return bool(_rescale(u, u, system.patch.runs, problem.species, 1 / problem.bound, sums, movable, lack))
+
+
+def restore_balance(system: System, u: Array, residual: Array) -> None:
+    """Give a rough solution just the masses that its sources and walls have brought, in place. Collective."""
+    problem, u = system.problem, u[: system.problem.species]
+    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(residual[: len(u)])])
+    _rescale(u, u, system.patch.runs, len(u), 1 / problem.bound, sums, movable, -surplus)
 
 
 def restore_masses(system: System, u: Array, moved: Array, before: Array, keep: bool) -> bool:
@@ -139,7 +148,8 @@ def _rescale(
     for label in range(len(lack)):
         for p in range(len(u)):
             lack[label, p] *= abs(lack[label, p]) > _ROUND_OFF * abs(sums[label, p])
-            met &= -_MOST_TAKEN * most[label, p] <= lack[label, p] <= most[label, p]
+            slack = _SLACK * abs(sums[label, p])
+            met &= -_MOST_TAKEN * most[label, p] - slack <= lack[label, p] <= most[label, p] + slack
     for run in range(len(runs)):
         start, stop, label, known = runs[run, 0], runs[run, 1], runs[run, 2], False
         for p in range(len(u)):

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 from parsat.scheme.state import LEAST_SCALE
 
+DEFAULT_TOLERANCE = 2e-4
 NOISE = 1e-12  # Of a column's size: a smaller change may be round-off.
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
 _OF_MOTION = 80  # A step's change counts this many times, so that for any ordinary motion it is the mass that matters.
-_FADING = 0.9  # In each step, of the memory of earlier changes.
+_FADING = 0.6  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
@@ -130,6 +131,11 @@ class Controller(NamedTuple):
             if moved > max(NOISE * mass, _OF_COMING * coming, LEAST_SCALE)
         ]
         return max((_FOLLOWED / max([*parts, 1e-30])) ** (1 / order), 2 ** (1 / _RUNGS))
+
+
+def local_tolerance(tolerance: float) -> float:
+    """Return the tolerance for each step. A tighter one takes more steps, whose errors add up, so it falls faster."""
+    return tolerance * (tolerance / DEFAULT_TOLERANCE) ** 0.15
 
 
 def _rung(dt: float) -> float:

@@ -19,7 +19,7 @@ from parsat.solve.linear import Experience
 from parsat.stepping import failures, lookahead, settling
 from parsat.stepping.checks import Checks
 from parsat.stepping.collapse import check_collapse
-from parsat.stepping.control import NOISE, Controller, Outcome
+from parsat.stepping.control import NOISE, Controller, Outcome, local_tolerance
 from parsat.stepping.crawling import Pace
 from parsat.stepping.history import History, Past
 from parsat.stepping.implicit import Unsolved, balanced
@@ -134,6 +134,7 @@ class Evolution:
         """Take one error-controlled step, which ends at `limit` or before it, of a run that goes on `until` later."""
         before, stepper = (self.state, self.counts["newton"], self.counts["krylov"]), self._controlled
         tolerance, until = tolerance or stepper.tolerance, max(limit, until)
+        tolerance = local_tolerance(tolerance) if isinstance(stepper, BDF) else tolerance
         if not self._control.dt:
             self._control = self._control.started(limit - self.time, self._first_speed(), tolerance)
         while True:

@@ -51,6 +51,7 @@ def stage_after(
     ):  # An empty column takes the size that the step may bring.
         stage = system.stage(time, length, old.u, scale)
         brought = np.abs(system.patch.owned(system.residual(stage, old.u))).max(axis=0)
+        brought /= 1 + length * old.turnover  # A fast reaction soon comes to its balance.
         brought = np.where(old.peaks, old.peaks, np.nan_to_num(largest(system.comm, brought), posinf=0))
         scale = scale_of(map(max, brought.tolist(), measure(system, stage, old.u).supply))
     if stiff and problem.balanced and length * old.turnover > _STIFF:
@@ -86,14 +87,14 @@ def without_vacuum(system: System, stage: Stage, old: State, budget: Array) -> A
         return old.u.copy()
     step = np.zeros_like(old.u)
     step[:species] = np.array(old.sizes[:species])[:, None] / problem.active_cells - old.u[:species]
-    return system.complete(stage, project(system, stage, old.u, _SPREAD, step, budget))
+    return system.complete(stage, project(system, stage, old.u, _SPREAD, step, budget)[0])
 
 
 def from_guess(newton: Newton, stage: Stage, old: State, guess: Array, accuracy: Accuracy) -> Array | None:
     """Return the solution from a guess that follows the trend, if Newton finds one."""
     system = newton.system
     if accuracy.allowed is None:  # Such a guess may be taken as it is.
-        restore_totals(system, guess, accuracy.budget)
+        guess = guess if restore_totals(system, guess, accuracy.budget) else old.u.copy()
         # With steps far longer than error control would choose, a trend can overshoot wildly.
         if newton.findings.wild_guess and not any(system.form.singular_below):
             guess = min(old.u.copy(), guess, key=lambda u: newton.merit(stage, u))

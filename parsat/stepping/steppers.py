@@ -265,7 +265,7 @@ class Explicit(Stepper):
                 raise Unsolved(limit)
             rate = system.patch.spread(system.rate(at.time, at.u, old.scale))
             # Within the limit the bounds hold, so this mends only round-off.
-            u = project(system, stage, start, part * dt, rate, window.budget, iterate=False)
+            u = project(system, stage, start, part * dt, rate, window.budget, iterate=False)[0]
             return measure(system, stage, system.complete(stage, u)), limit
 
         (new, limit), inflow = euler(old, old.u, 1.0), np.array(old.inflow)
