@@ -13,7 +13,7 @@ from parsat.scheme.state import LEAST_SCALE
 DEFAULT_TOLERANCE = 2e-4
 NOISE = 1e-12  # Of a column's size: a smaller change may be round-off.
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
-_OF_MOTION = 80  # A step's change counts this many times, so that for any ordinary motion it is the mass that matters.
+_OF_MOTION = 55  # A step's change counts this many times, so that for any ordinary motion it is the mass that matters.
 _FADING = 0.6  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
@@ -22,7 +22,7 @@ _HOLD = 0
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.
-_SHARES = dict(enumerate((0.15, 1.0, 0.3, 0.08, 0.025), 1))
+_SHARES = dict(enumerate((0.15, 1.2, 0.35, 0.06, 0.015), 1))
 # By order: how much a step may grow on the last. Steps that grew faster would make the formula unstable.
 _GROWTH = dict(enumerate((2.0, 2.0, 1.6, 1.4, 1.25), 1))
 
@@ -107,7 +107,7 @@ class Controller(NamedTuple):
         held = self.held + 1 if used == self.order else 0
         # A change of order leaves a kink in the history, which spoils the other orders' estimates until it has passed.
         choices = [k for k in errors if k == used or (k < used if refused else held > used + _HOLD and abs(k - used) == 1)]
-        order = max(choices, key=lambda k: (factors[k], -errors[k]))
+        order = min(choices, key=errors.__getitem__)
         if refused:
             shorter = self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factors[order])))
             return False, shorter._replace(order=order, held=self.held * (order == used))
