@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parsat.runtime.parallel import PETSc  # isort: skip (first, so that h5py is the build that suits MPI)
-from parsat.errors import InputError
+from parsat.errors import InputError, SolverError
 from parsat.formula.names import shown, spelling, suggestion
 from parsat.formula.reading import parse_number
 from parsat.measures.formula import Measures
@@ -30,6 +30,8 @@ from parsat.timeloop.progress import Progress
 from parsat.timeloop.runnable import Runnable
 
 if TYPE_CHECKING:
+    from parsat.accuracy.result import Accuracy
+    from parsat.accuracy.trials import Recipe
     from parsat.analysis.branch import Branch, Subject
 
 _SAMPLINGS = ("centre", "average")
@@ -83,6 +85,8 @@ class Simulation(Runnable):
         problem = Problem(model, grid, sampling == "average", walls)
         equation = Equation(problem, self.order, steppers[0].published)
         self._walls, self._published = copy.deepcopy(walls), steppers[0].published
+        self._initial = dict(initial) if isinstance(initial, dict) else initial
+        self._tolerance = steppers[-1].tolerance
         self._settings: dict[str, Any] = {
             "scheme": scheme,
             "order": self.order,
@@ -170,9 +174,46 @@ class Simulation(Runnable):
         way = Way.of(self.model, parameter, to, step)
         return follow(self._subject(), self.evolution.density(), way, output, overwrite)
 
+    def converge(
+        self,
+        until: float | None,
+        target: float | None = None,
+        *,
+        max_cells: float | None = None,
+        max_memory: float | None = None,
+        **others: Any,
+    ) -> "Accuracy":
+        """Estimate the errors at `until`, from runs on other grids and with other steps. The simulation stays as it is.
+
+        Args:
+            until: The final time. The runs start from the initial data.
+            target: A relative L1 error to get below, with more cells, second order or a tighter tolerance.
+                If that cannot be done, this raises SolverError.
+            max_cells, max_memory: The limits on any run: its cells, and its gigabytes over all ranks.
+            others: `dt`, `tolerance`, `every`, `output`, `overwrite` and `quiet`, as for `run`. With `steady=True`
+                the runs are those of `steady_state`, and take its `threshold` and `max_steps` too.
+        """
+        from parsat.accuracy.target import converge
+        from parsat.accuracy.trials import Limits, Trials
+
+        trials = Trials(self._recipe(), until, Limits.of(self.grid, max_cells, max_memory), others)
+        accuracy, shortfall = converge(trials, target)
+        if shortfall:
+            raise SolverError(f"{shortfall}\n{accuracy}")
+        return accuracy
+
     def describe(self) -> dict[str, Any]:
         """Return the model, the grid and the settings in a form that JSON can hold."""
         return {"model": self.model.describe(), "grid": self.grid.describe(), "simulation": dict(self._settings)}
+
+    def _recipe(self) -> "Recipe":
+        from parsat.accuracy.trials import Recipe
+
+        def restart(grid: Grid, order: int, initial: Any) -> Simulation:
+            settings = dict[str, Any](self._settings, walls=self._walls, order=order, measures=self._named)
+            return Simulation(self.model, grid, initial, **settings)
+
+        return Recipe(self, self._initial, self._tolerance, restart)
 
     def _subject(self) -> "Subject":
         from parsat.analysis.branch import Subject

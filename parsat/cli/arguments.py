@@ -9,7 +9,7 @@ from parsat.runtime import launcher
 from parsat.timeloop import flags
 from parsat.timeloop.flags import Parser
 
-SOLVING = ("run", "check", "sweep", "branch")
+SOLVING = ("run", "check", "sweep", "converge", "branch")
 
 _START = f"""A first movie:
   parsat example adhesion
@@ -56,7 +56,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     dispersion = add("dispersion", "dispersion", "find the waves that grow about a case's mean state, and draw them")
     sweep = add("sweep", "sweep", "run a case for every combination of some values", epilog=flags.PETSC)
     branch = add("branch", "branch", "follow a case's steady state along a parameter, and draw the diagram")
-    for command in (check, run, sweep, dispersion, branch):
+    converge = add("converge", "converge", "estimate a case's errors in space and time, or solve it to a target")
+    for command in (check, run, sweep, converge, dispersion, branch):
         command.add_argument("path", type=flags.path, metavar="CASE.toml", help="the case file")
         command.add_argument(
             "--set",
@@ -75,6 +76,11 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     branch.add_argument("--step", type=flags.number, default=0.02, help="the longest, of the whole way (default: 0.02)")
     branch.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-branch")
     branch.add_argument("--overwrite", action="store_true", help="replace the branches in that folder")
+    converge.add_argument("--target", type=flags.number, metavar="E", help="refine until the relative error is below E")
+    converge.add_argument("--max-cells", type=flags.number, metavar="N", help="in any one run (default: 2^21)")
+    converge.add_argument("--max-memory", type=flags.number, metavar="GB", help="of one run (default: half the job's)")
+    converge.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-converge")
+    converge.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
     check.add_argument("--plot", action="store_true", help="draw the initial state, with the mask and the data")
     check.add_argument("--output", type=flags.path, metavar="FILE", help="for that picture (default: CASE-check.png)")

@@ -113,7 +113,7 @@ def test_the_solver_converges_to_a_solution_with_every_term():
 
 
 def test_the_manual_prints_its_table(capsys):
-    (code,), (table,) = (blocks("docs/convergence.md", language) for language in ("python", "text"))
+    code, table = (blocks("docs/convergence.md", language)[-1] for language in ("python", "text"))
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()[-4:]
     rows = [[np.array(line.split(), dtype=float) for line in lines[1:]] for lines in (printed, table.splitlines())]

@@ -1,0 +1,170 @@
+"""The errors of a run in space and in time: which other runs to compare it with, and what they show."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from parsat.accuracy.comparison import difference
+from parsat.accuracy.richardson import HIGHEST_ORDER, ROUND_OFF, Ladder
+from parsat.accuracy.trials import Resolution, Trial, Trials
+from parsat.errors import InputError
+
+# The grids to compare, as multiples of a run's own cells. Finer ones tell more, but are cheap only on a line.
+_COARSER, _AROUND, _FINER = (1 / 4, 1 / 2, 1), (1 / 2, 1, 2), (1, 2, 4)
+_FEWEST = 8  # Cells along the longest axis. A coarser grid says nothing of the order.
+_FAIR = 32  # Cells along the longest axis, from which the error in time is much as on finer grids.
+_MOSTLY = 0.5  # Of the difference between two grids.
+_TIGHTER = 10  # The factor on the tolerance in a run that is to show the error in time, ...
+_LEFT = 0.2  # ... and the part of that error that it keeps: 0.32 at first order, and 0.15 at fifth.
+_SWAMPING = 2  # An error in time that is this many times the difference between grids may be a good part of it.
+_TIME_SHARE = 0.2  # Of a target. Accuracy is far cheaper in time than in space.
+_MARGIN = 0.85  # Aim below a target, or half of all attempts would just miss it.
+
+
+class Plan(NamedTuple):
+    """A run that should reach a target, with `factor` times the cells along each axis, and its likely cost."""
+
+    resolution: Resolution
+    factor: float
+    seconds: float
+    work: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The errors of one trial."""
+
+    trial: Trial
+    space: float
+    time: float
+    ladder: Ladder
+    default_tolerance: float
+
+    @property
+    def total(self) -> float:
+        return self.space + self.time
+
+    def plan(self, target: float, *, bonus: float = 0, most: float = math.inf) -> Plan:
+        """Return the run that should reach `target` if the order seen, plus `bonus`, holds. The grids must agree."""
+        own, time = self.trial.resolution, self.time
+        assert self.ladder.order
+        tolerance = own.tolerance or self.default_tolerance
+        if time > _TIME_SHARE * target:
+            time = _TIME_SHARE * target
+            # A fixed step says nothing of the tolerance that is needed, and error control takes fewer steps.
+            tolerance = (
+                min(tolerance, time) if own.dt else tolerance * (time / self.time) ** math.log(_TIGHTER, 1 / _LEFT)
+            )
+        order = min(self.ladder.order + bonus, HIGHEST_ORDER)
+        factor = min(most, math.ceil(4 * max(1, self.space / (_MARGIN * (target - time))) ** (1 / order)) / 4)
+        resolution = own.scaled(factor, 4) if factor > 1 else own
+        resolution = resolution._replace(dt=None, tolerance=_rounded_down(tolerance))
+        growth = math.prod(resolution.cells) / math.prod(own.cells) * self._more_steps(resolution)
+        return Plan(resolution, factor, growth * self.trial.seconds, growth * self.trial.work)
+
+    def _more_steps(self, resolution: Resolution) -> float:
+        """Return the factor on the steps, from how they grew with the cells and with a tighter tolerance."""
+        own, (*_, coarse, fine) = self.trial.resolution, self.ladder.trials
+        if not (own.tolerance and resolution.tolerance):
+            return 1.0
+        by_cells = math.log(fine.steps / coarse.steps, coarse.resolution.spacing / fine.resolution.spacing)
+        # Three is the order of the local error at second order in time. Higher orders need fewer steps.
+        return (own.spacing / resolution.spacing) ** max(by_cells, 0) * (own.tolerance / resolution.tolerance) ** (
+            1 / 3
+        )
+
+
+def study(trials: Trials, resolution: Resolution) -> list[Estimate]:
+    """Return the estimate for a run, and then for those that it was compared with. Collective."""
+    own = trials.main(resolution)
+    rungs = _rungs(trials, own)
+    is_finest = rungs[-1] is own
+    time = _time_error(trials, _timed(rungs) if is_finest else own)
+    ladder, offsets = Ladder(trials, rungs, time), dict.fromkeys(rungs, 0.0)
+    if _jumps_matter(trials, ladder):
+        # The means put a jump in its place on every grid. A run's distance from them is the error of its own sampling.
+        ladder = Ladder(trials, [trials.other(rung.resolution._replace(from_means=True)) for rung in rungs], time)
+        for rung, exact in zip(rungs, ladder.trials, strict=True):
+            offsets[rung] = 0 if exact.failure else difference(rung.simulation, exact.simulation, True).size
+    if ladder.differences and resolution.tolerance and ROUND_OFF < ladder.gap < time / _SWAMPING < math.inf:
+        # Each grid has steps of its own, whose errors do not cancel. The finest is then not needed, and costs most.
+        tight = [_tighter(trials, rung) for rung in ladder.trials]
+        if is_finest and _is_useful(trials, lowest := tight[0].scaled(1 / 2)):
+            tight = [lowest, *tight[:-1]]
+        ladder = Ladder(trials, [trials.other(each) for each in tight], _LEFT * time)
+    further = ladder.trials[-1].resolution.scaled(2)
+    if ladder.is_erratic and len(resolution.cells) == 1 and trials.fits(further):
+        # A kink lies differently in each grid's cells, so that the trend may show only over more of them.
+        ladder = Ladder(trials, [*ladder.trials, trials.other(further)], _LEFT * time)
+    return [
+        Estimate(each, ladder.error(each.resolution) + offsets[each], time, ladder, trials.tolerance)
+        for each in (own, *(rung for rung in rungs if rung is not own and not rung.failure))
+    ]
+
+
+def _timed(rungs: list[Trial]) -> Trial:
+    """Return the cheapest run that can stand for the last in its error in time, which hardly depends on the grid."""
+    fit = (rung for rung in rungs if not rung.failure and (max(rung.resolution.cells) >= _FAIR or rung is not rungs[0]))
+    return next(fit, rungs[-1])
+
+
+def _jumps_matter(trials: Trials, ladder: Ladder) -> bool:
+    """Return whether the initial data jump, and the places that the grids give the jumps may decide the estimate."""
+    if not (ladder.order or ladder.is_erratic) or not any(trials.fine_data(rung).jumps for rung in ladder.trials):
+        return False
+    if ladder.is_erratic or trials.missed_mass(*ladder.trials[-2:]) > _MOSTLY * ladder.gap:
+        return True
+    pairs = zip(pairwise(ladder.trials), ladder.differences, strict=True)
+    return any(
+        abs(a.first_mass - b.first_mass).sum() > _MOSTLY * gap.size * b.first_mass.sum() for (a, b), gap in pairs
+    )
+
+
+def _rungs(trials: Trials, own: Trial) -> list[Trial]:
+    """Return the runs on the first three grids that can be had. A fixed step may be too long for finer ones."""
+    resolution, rungs = own.resolution, []
+    if max(resolution.cells) == 1:
+        raise InputError("A grid of one cell cannot be compared with others. Give it at least 2 cells.")
+    choices = (_FINER, _AROUND, _COARSER) if len(resolution.cells) == 1 else (_COARSER, _AROUND, _FINER)
+    for factors in choices:
+        grids = [resolution.scaled(factor) for factor in factors]
+        if all(each == resolution or _is_useful(trials, each, coarser_than=resolution) for each in grids):
+            rungs = [own if each == resolution else trials.other(each) for each in grids]
+            if not any(isinstance(rung.failure, InputError) for rung in rungs):
+                break
+    if not rungs:
+        raise InputError(
+            f"There are no two grids to compare with {resolution}, within {trials.limits}. "
+            "Raise max_cells or max_memory, or use fewer ranks."
+        )
+    return rungs
+
+
+def _is_useful(trials: Trials, resolution: Resolution, coarser_than: Resolution | None = None) -> bool:
+    own = (coarser_than or trials.own).cells
+    is_finer = coarser_than is not None and resolution.cells > own
+    keeps_axes = all(count > 1 or wanted == 1 for count, wanted in zip(resolution.cells, own, strict=True))
+    return (is_finer or (keeps_axes and max(resolution.cells) >= _FEWEST)) and trials.fits(resolution)
+
+
+def _tighter(trials: Trials, trial: Trial) -> Resolution:
+    """Halve the longest step too, since frames or a CFL limit may have set the steps, and not the settings."""
+    resolution = trial.resolution
+    if not resolution.tolerance:
+        return resolution._replace(dt=trial.longest / 2)
+    longest = None if trials.plan.steady else trial.longest / 2
+    return resolution._replace(tolerance=resolution.tolerance / _TIGHTER, longest=longest)
+
+
+def _time_error(trials: Trials, trial: Trial) -> float:
+    if trial.failure or (tight := trials.other(_tighter(trials, trial))).failure:
+        return math.inf
+    left = 0.5 ** min(trials.settings.get("time_order", 1), 2) if trial.resolution.dt else _LEFT
+    return difference(trial.simulation, tight.simulation, trials.average).size / (1 - left)
+
+
+def _rounded_down(value: float) -> float:
+    """To one digit, as a person would type it."""
+    power = math.floor(math.log10(value) + 1e-9)
+    return float(f"{math.floor(value / 10.0**power + 1e-9)}e{power}")
