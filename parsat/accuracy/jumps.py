@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from parsat.errors import InputError
-from parsat.measures.domain import Array
+from parsat.measures.domain import Array, Domain
 from parsat.measures.state import domain_of
 from parsat.mesh.grid import Grid
 from parsat.mesh.sampling import sample
@@ -20,7 +20,9 @@ from parsat.runtime.parallel import collectively
 
 # Korobov's lattices in a cell, as (points, multiplier). With n points, each nth of each side has one.
 ROUGH, FINE = (17, 5), (127, 29)
-_JUMP = 0.05  # Of the peak. Smooth data are nearer than this to their means, unless the grid is far too coarse.
+_JUMP = 0.25  # Of the data's range. The foot of a slope that just reaches into a cell looks like a smaller jump.
+_ROUND_OFF = 1e-6  # Of the value. The variance of a smaller spread is lost.
+_TWO_VALUED = 0.75  # Of Bhatia and Davis's bound on the variance. A jump reaches the bound, and a slope a third of it.
 
 
 class FineData:
@@ -28,7 +30,7 @@ class FineData:
 
     Attributes:
         masses: Of each species, within the true edge of the mask. NaN for data that are known only on cells.
-        jumps: Whether some cell's mean is far from the value at its centre.
+        jumps: Whether they jump within some cell.
         initial: The initial data, with those means as the species, for this grid alone.
     """
 
@@ -42,15 +44,25 @@ class FineData:
                 continue
             try:
                 with collectively(self._grid.comm):
-                    centre, means, mass = self._sampled(entry, self._grid, domain.inside), 0.0 * domain.inside, 0.0
-                    for grid, inside in self._lattice(domain.inside):
-                        values = self._sampled(entry, grid, inside)
-                        means += np.where(inside, values, centre) / self._points
-                        mass += (values * domain.volumes).sum() / self._points
+                    means, mass, jumps = self._surveyed(entry, domain)
             except InputError:  # A formula need have no value away from the centres.
                 continue
             self.masses[p], self.initial[name] = self._grid.comm.allreduce(mass), self._function_of(means)
-            self.jumps |= domain.largest(np.abs(means - centre)) > _JUMP * domain.largest(means)
+            self.jumps |= domain.largest(jumps) > _JUMP * (domain.largest(means) + domain.largest(-means))
+
+    def _surveyed(self, entry: Any, domain: Domain) -> tuple[Array, float, Array]:
+        """Return each cell's mean, this rank's mass, and the height of any jump in each cell. Not collective."""
+        centre = low = high = self._sampled(entry, self._grid, domain.inside)
+        means, squares, mass = np.zeros(centre.shape), np.zeros(centre.shape), 0.0
+        for grid, inside in self._lattice(domain.inside):
+            values = self._sampled(entry, grid, inside)
+            mass += (values * domain.volumes).sum() / self._points
+            values = np.where(inside, values, centre)
+            means += values / self._points
+            squares += values**2 / self._points
+            low, high = np.minimum(low, values), np.maximum(high, values)
+        is_jump = squares - means**2 > _TWO_VALUED * (high - means) * (means - low)
+        return means, mass, (high - low) * (is_jump & (high - low > _ROUND_OFF * high))
 
     def _sampled(self, entry: Any, grid: Grid, inside: Array | None) -> Array:
         return sample(entry, grid, grid.box, self._model.values, what="initial", time=self._time, inside=inside)

@@ -25,7 +25,7 @@ class Ladder:
     """
 
     def __init__(self, source: Trials, trials: Sequence[Trial], noise: float) -> None:
-        average = source.average or trials[0].resolution.from_means
+        average = source.average or any(trial.resolution.from_means for trial in trials)
         self.trials, self._spacings = trials, [trial.resolution.spacing for trial in trials]
         self.order: float | None = None
         self.is_erratic = False

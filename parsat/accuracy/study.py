@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 from parsat.accuracy.comparison import difference
@@ -14,7 +13,7 @@ from parsat.errors import InputError
 _COARSER, _AROUND, _FINER = (1 / 4, 1 / 2, 1), (1 / 2, 1, 2), (1, 2, 4)
 _FEWEST = 8  # Cells along the longest axis. A coarser grid says nothing of the order.
 _FAIR = 32  # Cells along the longest axis, from which the error in time is much as on finer grids.
-_MOSTLY = 0.5  # Of the difference between two grids.
+_MUCH = 0.5  # Of the difference between two grids.
 _TIGHTER = 10  # The factor on the tolerance in a run that is to show the error in time, ...
 _LEFT = 0.2  # ... and the part of that error that it keeps: 0.32 at first order, and 0.15 at fifth.
 _SWAMPING = 2  # An error in time that is this many times the difference between grids may be a good part of it.
@@ -81,12 +80,12 @@ def study(trials: Trials, resolution: Resolution) -> list[Estimate]:
     rungs = _rungs(trials, own)
     is_finest = rungs[-1] is own
     time = _time_error(trials, _timed(rungs) if is_finest else own)
-    ladder, offsets = Ladder(trials, rungs, time), dict.fromkeys(rungs, 0.0)
-    if _jumps_matter(trials, ladder):
-        # The means put a jump in its place on every grid. A run's distance from them is the error of its own sampling.
-        ladder = Ladder(trials, [trials.other(rung.resolution._replace(from_means=True)) for rung in rungs], time)
-        for rung, exact in zip(rungs, ladder.trials, strict=True):
-            offsets[rung] = 0 if exact.failure else difference(rung.simulation, exact.simulation, True).size
+    ladder, offset = Ladder(trials, rungs, time), 0.0
+    if any(rung.resolution.from_means for rung in rungs) and _own_jumps_matter(trials, ladder, own):
+        # The run's distance from its twin is the error of its own sampling, which follows no order.
+        twin = trials.other(resolution._replace(from_means=True))
+        ladder = Ladder(trials, [twin if rung is own else rung for rung in rungs], time)
+        offset = 0 if twin.failure else difference(own.simulation, twin.simulation, True).size
     if ladder.differences and resolution.tolerance and ROUND_OFF < ladder.gap < time / _SWAMPING < math.inf:
         # Each grid has steps of its own, whose errors do not cancel. The finest is then not needed, and costs most.
         tight = [_tighter(trials, rung) for rung in ladder.trials]
@@ -98,7 +97,7 @@ def study(trials: Trials, resolution: Resolution) -> list[Estimate]:
         # A kink lies differently in each grid's cells, so that the trend may show only over more of them.
         ladder = Ladder(trials, [*ladder.trials, trials.other(further)], _LEFT * time)
     return [
-        Estimate(each, ladder.error(each.resolution) + offsets[each], time, ladder, trials.tolerance)
+        Estimate(each, ladder.error(each.resolution) + offset * (each is own), time, ladder, trials.tolerance)
         for each in (own, *(rung for rung in rungs if rung is not own and not rung.failure))
     ]
 
@@ -109,16 +108,11 @@ def _timed(rungs: list[Trial]) -> Trial:
     return next(fit, rungs[-1])
 
 
-def _jumps_matter(trials: Trials, ladder: Ladder) -> bool:
-    """Return whether the initial data jump, and the places that the grids give the jumps may decide the estimate."""
-    if not (ladder.order or ladder.is_erratic) or not any(trials.fine_data(rung).jumps for rung in ladder.trials):
-        return False
-    if ladder.is_erratic or trials.missed_mass(*ladder.trials[-2:]) > _MOSTLY * ladder.gap:
-        return True
-    pairs = zip(pairwise(ladder.trials), ladder.differences, strict=True)
-    return any(
-        abs(a.first_mass - b.first_mass).sum() > _MOSTLY * gap.size * b.first_mass.sum() for (a, b), gap in pairs
-    )
+def _own_jumps_matter(trials: Trials, ladder: Ladder, own: Trial) -> bool:
+    """Return whether the place that a run's own grid gives the jumps of the data may decide the estimate."""
+    if not ladder.order:
+        return ladder.is_erratic
+    return own is not ladder.trials[-1] or trials.missed_mass(*ladder.trials[-2:]) > _MUCH * ladder.gap
 
 
 def _rungs(trials: Trials, own: Trial) -> list[Trial]:
@@ -130,7 +124,8 @@ def _rungs(trials: Trials, own: Trial) -> list[Trial]:
     for factors in choices:
         grids = [resolution.scaled(factor) for factor in factors]
         if all(each == resolution or _is_useful(trials, each, coarser_than=resolution) for each in grids):
-            rungs = [own if each == resolution else trials.other(each) for each in grids]
+            jumps = any(map(trials.has_jumps, grids))  # Means put a jump in its place on every grid.
+            rungs = [own if each == resolution else trials.other(each._replace(from_means=jumps)) for each in grids]
             if not any(isinstance(rung.failure, InputError) for rung in rungs):
                 break
     if not rungs:

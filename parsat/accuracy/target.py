@@ -51,7 +51,9 @@ class _Search:
             self._points += Point.all_of(estimates)
             if self._target is None:
                 return self._ended(estimates[0])
-            if good := [each for each in estimates if each.total < self._target]:
+            if good := [
+                each for each in estimates if each.total < self._target and not each.trial.resolution.from_means
+            ]:
                 best = min(good, key=lambda each: each.trial.work)
                 return self._ended(replace(best, trial=self._trials.main(best.trial.resolution)))
             self._latest[resolution.order] = estimates[0]

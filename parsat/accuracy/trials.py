@@ -164,7 +164,16 @@ class Trials:
         """Return a run to compare with. Its warnings would be of a grid that nobody chose."""
         return self._made.get(resolution) or self._run(resolution, is_main=False)
 
-    def fine_data(self, trial: Trial) -> FineData:
+    def has_jumps(self, resolution: Resolution) -> bool:
+        """Return whether the initial data jump within the cells of a grid."""
+        try:
+            with redirect_stdout(io.StringIO()):
+                trial = self._made.get(resolution) or self._start(Trial(resolution))
+        except ParsatError:  # The run itself will say so.
+            return False
+        return self._fine_data(trial).jumps if trial.simulation else False
+
+    def _fine_data(self, trial: Trial) -> FineData:
         trial.fine_data = trial.fine_data or FineData(trial.simulation, self._initial, self.plan.start, ROUGH)
         return trial.fine_data
 
@@ -172,7 +181,7 @@ class Trials:
         """Return the relative error in the finer run's initial mass that the two do not show as one of second order."""
         if self.plan.steady and fine.simulation.guarantees()[MASS]:
             return 0.0  # A steady state that does not keep its mass forgets it.
-        ratio, true = coarse.resolution.spacing / fine.resolution.spacing, self.fine_data(fine).masses
+        ratio, true = coarse.resolution.spacing / fine.resolution.spacing, self._fine_data(fine).masses
         limit = fine.first_mass + (fine.first_mass - coarse.first_mass) / (ratio**2 - 1)
         missed = np.minimum(np.abs(true - limit), np.abs(true - fine.first_mass))
         return float(np.nansum(missed) / (max(np.nansum(true), fine.simulation.mass().sum()) or 1))
@@ -183,13 +192,14 @@ class Trials:
     def _grid(self, resolution: Resolution) -> Grid:
         return Grid(**self.grid.describe() | {"cells": resolution.cells, "mask": self.grid.mask}, comm=self.grid.comm)
 
-    def _start(self, trial: Trial) -> None:
+    def _start(self, trial: Trial) -> Trial:
         restart = partial(self._restart, self._grid(trial.resolution), trial.resolution.order)
         trial.simulation = restart(self._initial)
         if trial.resolution.from_means:
             trial.fine_data = FineData(trial.simulation, self._initial, self.plan.start, FINE)
             trial.simulation = restart(trial.fine_data.initial)
         trial.first_mass = trial.simulation.mass()
+        return trial
 
     def _run(self, resolution: Resolution, is_main: bool) -> Trial:
         plan, trial, clocks, times = self.plan, Trial(resolution), [], [self.plan.start]

@@ -3,7 +3,7 @@
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +26,17 @@ _MATLAB_KEYWORDS = {
 
 def file_names(run: Run, kind: str) -> list[str]:
     """Return the files that the format `kind` needs."""
+    measures = ["measures.csv"] * bool(run.measures)
     if kind == "tiff":
-        return [*(f"{name}.tif" for name in run.names), "times.csv", "diagnostics.csv"]
-    return ["frames.csv", "diagnostics.csv"] if kind == "csv" else [f"run.{kind}"]
+        return [*(f"{name}.tif" for name in run.names), "times.csv", "diagnostics.csv", *measures]
+    return ["frames.csv", "diagnostics.csv", *measures] if kind == "csv" else [f"run.{kind}"]
 
 
 def write(run: Run, kind: str, paths: list[Path]) -> None:
     """Write those files at `paths`."""
+    if run.measures and kind in ("csv", "tiff"):
+        *paths, last = paths
+        _measures_csv(run, last)
     {"csv": _csv, "mat": _mat, "npz": _npz, "tiff": _tiff}[kind](run, paths)
 
 
@@ -61,12 +65,23 @@ def _diagnostics_csv(run: Run, path: Path) -> None:
         write_csv(partial, list(columns), zip(*columns.values(), strict=True))
 
 
+def _measured(run: Run) -> dict[str, np.ndarray]:
+    return {name: run.measure(name) for name in run.measures}
+
+
+def _measures_csv(run: Run, path: Path) -> None:
+    rows = np.column_stack([run.times, *_measured(run).values()]).tolist()
+    with replacing(path) as partial:
+        write_csv(partial, ["time", *run.measures], ([None if math.isnan(v) else v for v in row] for row in rows))
+
+
 def _small_arrays(run: Run) -> dict[str, Any]:
     return {"time": run.times, **run.coordinates} | ({} if run.mask is None else {"mask": run.mask[...]})
 
 
 def _npz(run: Run, paths: list[Path]) -> None:
     small = _small_arrays(run) | {f"diagnostics/{name}": values for name, values in run.diagnostics.items()}
+    small |= {f"measures/{name}": values for name, values in _measured(run).items()}
     header = {"descr": "<f8", "fortran_order": False, "shape": (len(run), *run.shape)}
     with replacing(paths[0]) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, values in small.items():
@@ -84,15 +99,24 @@ def _mat(run: Run, paths: list[Path]) -> None:
 
     _check_size(8 * len(run.names) * len(run) * math.prod(run.shape), _MOST_IN_MAT, "mat")
     arrays = _small_arrays(run) | {"diagnostics": run.diagnostics}
-    for number, name in enumerate(run.names, start=1):
-        variable = name
-        if not _MATLAB_NAME.fullmatch(name) or name in _MATLAB_KEYWORDS:
-            variable = f"species_{number}"
-            while variable in run.names:
-                variable += "_"
+    if run.measures:
+        names = _in_matlab(list(run.measures), "measure")
+        arrays["measures" + "_" * ("measures" in run.names)] = dict(zip(names, _measured(run).values(), strict=True))
+    for variable, name in zip(_in_matlab(run.names, "species"), run.names, strict=True):
         arrays[variable] = np.array([frame[name][...] for frame in run])
     with replacing(paths[0]) as partial, partial.open("wb") as file:
-        savemat(file, arrays, oned_as="column")
+        savemat(file, arrays, oned_as="column", long_field_names=True)
+
+
+def _in_matlab(names: Sequence[str], kind: str) -> Iterator[str]:
+    """Yield each name, or a numbered one in its place if MATLAB cannot hold it."""
+    for number, name in enumerate(names, start=1):
+        variable = name
+        if not _MATLAB_NAME.fullmatch(name) or name in _MATLAB_KEYWORDS:
+            variable = f"{kind}_{number}"
+            while variable in names:
+                variable += "_"
+        yield variable
 
 
 def _tiff(run: Run, paths: list[Path]) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.io import loadmat
 from support import launch
 from support.pages import blocks
 
@@ -40,6 +41,21 @@ def test_measures_are_drawn_and_can_be_added_to_a_finished_run(case):
     np.testing.assert_allclose([edge, low], [[0.5, 1, 1.5], [0.125, 0.625, 1.125]])
     script = "import sys, parsat.plot; print(parsat.plot.plot('grow')[-1], {'mpi4py', 'petsc4py'} & set(sys.modules))"
     assert launch.run([sys.executable, "-c", script]).stdout == "grow/measures.png set()\n"
+
+
+def test_measures_are_exported_in_every_format(case):
+    assert execute(["run", "grow.toml", "--set", "measures.end=front(rho, 2.5)"]) == 0
+    for kind in ("csv", "tiff", "npz", "mat"):
+        assert execute(["export", "grow", "--format", kind, "--output", kind]) == 0
+    expected = [[0.5, 1, 1.5], [np.nan, np.nan, 0.5]]
+    for kind in ("csv", "tiff"):
+        table = np.genfromtxt(f"{kind}/measures.csv", delimiter=",", skip_header=1)
+        np.testing.assert_allclose(table.T, [[0, 0.5, 1], *expected])
+        assert Path(kind, "diagnostics.csv").exists()
+    with np.load("npz/run.npz") as npz:
+        np.testing.assert_allclose([npz["measures/edge"], npz["measures/end"]], expected)
+    mat = loadmat("mat/run.mat", simplify_cells=True)["measures"]
+    np.testing.assert_allclose([mat["edge"], mat["measure_2"]], expected)
 
 
 def test_a_sweep_has_a_column_for_each_measure_which_is_empty_where_there_is_no_value(case):
