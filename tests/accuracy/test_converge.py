@@ -161,4 +161,4 @@ def test_the_page_runs(tmp_path, monkeypatch, capfd):
     assert Path("porous-medium-converge/accuracy.png").exists()
     exec(blocks("docs/convergence.md", "python")[0], {})
     with pytest.raises(SolverError, match="not reached"):
-        execute(["converge", "porous-medium.toml", "--target", "1e-7", "--max-cells", "1024", "--overwrite"])
+        execute(["converge", "porous-medium.toml", "--target", "1e-8", "--max-cells", "1024", "--overwrite"])
