@@ -23,6 +23,8 @@ from parsat.timeloop.subject import Subject
 
 signals.listen_early()
 
+_FIRST_LOOK = 50  # Steps, before which a frame is not checked for unresolved peaks: the data may begin with some.
+
 
 class Loop:
     """One call of `run` or `steady_state`. Collective."""
@@ -61,12 +63,14 @@ class Loop:
             self._notices.name_lacking_guarantees()
         self._progress.begin(origin, evolution.time, None if settings.steady else settings.until)
 
-        clock = time.monotonic()
+        clock, next_look = time.monotonic(), _FIRST_LOOK
         for at_frame in self._steps(origin, last_frame):
             status = self._verdict()
             if at_frame or status != "unfinished":
                 self._store(frame=True, status=status, reason=self._unsettled() if status == "unsettled" else "")
+            if status != "unfinished" or (at_frame and self._account.steps >= next_look):
                 self._notices.warn_if_unresolved()
+                next_look = 2 * self._account.steps  # A check costs a step or two, and frames may come at every step.
             if settings.callback:
                 settings.callback(self._simulation)
             if status != "unfinished":
