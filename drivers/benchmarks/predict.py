@@ -32,7 +32,7 @@ def convolution(kernel: str, cells: int, window: list[float], ranks: int, every_
     """Return the messages and bytes that a rank sends for one convolution."""
     grid, shape = Grid(x=(-2, 2), y=(-2, 2), cells=cells), [round(side) for side in window]
     kernels = KernelMatrix(problems.adhesion(16, kernel).model, grid, average=False)
-    modes = shape[1] + 1 if every_mode else Circulant(kernels, grid.comm, shape, kernels.reach, [False] * 2).modes
+    modes = shape[1] + 1 if every_mode else Circulant(kernels, grid.comm, shape, kernels.support, [False] * 2).modes
     across, teams = process_grid(grid.shape, ranks)[-1], team_sizes(ranks)
     size = 8 * math.prod(shape) / ranks * (1 - 1 / across)
     holders, rows = 1, shape[0] / ranks

@@ -58,6 +58,11 @@ def compile_all(kernel: str = "quadratic") -> None:
     adhesion(256, kernel).run(0.25, dt=1 / 64, quiet=True)  # Larger systems have a linear solver of their own.
 
 
+def distance(state: np.ndarray, reference: np.ndarray) -> float:
+    """In relative L1."""
+    return float(np.abs(state - reference).sum() / reference.sum())
+
+
 def cpu_seconds(work: Callable[[], object]) -> float:
     start = time.process_time()
     work()

@@ -109,17 +109,22 @@ def ranks(kernel: str, cells: int = 1024) -> None:
     )
 
 
+def compiled_in(cache: str) -> set[Path]:
+    """Return the files of machine code, from Numba and from the generated kernels."""
+    return {path for path in Path(cache).rglob("*") if path.suffix in (".nbc", ".o")}
+
+
 def launch(kernel: str) -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name, eps in (("cold cache", "0.1"), ("warm cache", "0.1"), ("warm cache, new parameter value", "0.2")):
-            before, start = set(Path(cache).rglob("*.nbc")), time.perf_counter()
+            before, start = compiled_in(cache), time.perf_counter()
             subprocess.run(
                 [sys.executable, "-c", FIRST_STEP, eps],
                 env=os.environ | {"PARSAT_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""},
                 check=True,
             )
             seconds = time.perf_counter() - start
-            print(f"{name}: {seconds:.1f} s, {len(set(Path(cache).rglob('*.nbc')) - before)} functions compiled")
+            print(f"{name}: {seconds:.1f} s, {len(compiled_in(cache) - before)} functions compiled")
 
 
 if __name__ == "__main__":

@@ -23,8 +23,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # Idle threads wou
 import numpy as np  # noqa: E402
 import peers  # noqa: E402
 import problems  # noqa: E402
+import rivals  # noqa: E402
+from problems import distance  # noqa: E402
 
-import parsat  # noqa: E402
 from parsat.plot import Chart, curves  # noqa: E402
 
 Result = tuple[np.ndarray, float]
@@ -36,10 +37,6 @@ def ours(cells: int, until: float, kernel: str, **settings: float) -> Result:
     simulation = problems.adhesion(cells, kernel)
     seconds = problems.cpu_seconds(lambda: simulation.run(until, quiet=True, **settings))
     return simulation.gather(), seconds
-
-
-def distance(state: np.ndarray, reference: np.ndarray) -> float:
-    return float(np.abs(state - reference).sum() / reference.sum())
 
 
 def compare(peer: str, theirs: Result, name: str, mine: Result) -> None:
@@ -101,24 +98,6 @@ def steps(cells: int, until: float, kernel: str) -> None:
     print(f"{count} steps, and a worst error of {max(map(distance, states, exact)):.1e} at seven times")
 
 
-def line(cells: int, until: float) -> None:
-    """Both are timed in turn, and the best of ten counts."""
-    model, start = {"entropy": "rho^2/2", "source": "rho*(1-rho)"}, "0.8*(x < 3)"
-
-    def mine() -> np.ndarray:
-        simulation = parsat.Simulation(parsat.Model(**model), parsat.Grid(x=(0, 20), cells=cells), start)
-        simulation.run(until, quiet=True)
-        return simulation.gather()[0]
-
-    runs = {"parsat": mine, "LSODA": lambda: peers.lsoda(cells, until, 1e-4)}
-    exact = peers.lsoda(cells, until, 1e-10)
-    errors = [distance(run(), exact) for run in runs.values()]
-    seconds = np.min([[problems.cpu_seconds(run) for run in runs.values()] for _ in range(10)], axis=0)
-    for name, time, error in zip(runs, seconds, errors, strict=True):
-        print(f"{name}: {1e3 * time:.0f} ms, error {error:.1e}")
-    print(f"parsat takes {seconds[0] / seconds[1]:.1f} times as long")
-
-
 def main() -> None:
     sizes = {"fixed": (256, 2), "controlled": (256, 45), "fipy": (128, 2), "accuracy": (256, 2)}
     sizes |= {"steps": (128, 45), "line": (200, 10), "chemotaxis": (256, 40)}
@@ -135,7 +114,7 @@ def main() -> None:
         return chemotaxis(cells, until)
     kernel, function = options.kernel, getattr(peers, options.kernel)
     if options.measure == "line":
-        return line(cells, until)
+        return rivals.line(cells, until)
     print(f"adhesion, {kernel} kernel, {cells} x {cells} cells, to t = {until:g}", flush=True)
     if options.measure == "steps":
         return steps(cells, until, kernel)
