@@ -6,7 +6,7 @@ from pathlib import Path
 
 import parsat
 
-LAYERS = ["errors", "formula", "data", "model", "runtime", "mesh", "measures", "terms", "system", "solve", "stepping"]
+LAYERS = ["errors", "formula", "data", "model", "runtime", "compiler", "mesh", "measures", "convolution", "scheme"]
 LAYERS += ["solve", "stepping", "storage", "timeloop analysis"]  # All else is what users touch.
 ROOT = Path(parsat.__file__).parent
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}

@@ -18,7 +18,7 @@ _FADING = 0.6  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
-_HOLD = 0
+_AT_A_JUMP = 0.25  # Of the tolerance, within a refused step. That may hold a jump, whose error the estimate understates.
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.
@@ -46,6 +46,7 @@ class Controller(NamedTuple):
     order: int = 2
     held: int = 0  # Steps since it changed.
     first_dt: float = 0.0
+    refused_until: float = -1e300  # The end of the last step that was refused.
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any], columns: int) -> "Controller":
@@ -97,7 +98,7 @@ class Controller(NamedTuple):
         If the tolerance is not `shared` out by order, all of it is the step's.
         """
         dt, used = end - time, outcome.order
-        allowed = self.allowed(outcome.change, outcome.size, tolerance)
+        allowed = self.allowed(outcome.change, outcome.size, tolerance * (_AT_A_JUMP if self.refused_until > time else 1))
         errors = {k: max(1e-30, *map(float.__truediv__, each, allowed)) for k, each in outcome.errors.items()}
         shares = _SHARES if shared else {1: 1.0}
         # An order may take the step of a lower one that is less accurate.
@@ -106,11 +107,11 @@ class Controller(NamedTuple):
         refused = not lengths[used] * _REFUSED >= 1 and dt > 2 * self.shortest(time)
         held = self.held + 1 if used == self.order else 0
         # A change of order leaves a kink in the history, which spoils the other orders' estimates until it has passed.
-        choices = [k for k in errors if k == used or (k < used if refused else held > used + _HOLD and abs(k - used) == 1)]
+        choices = [k for k in errors if k == used or (k < used if refused else held > used and abs(k - used) == 1)]
         order = min(choices, key=errors.__getitem__)
         if refused:
             shorter = self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factors[order])))
-            return False, shorter._replace(order=order, held=self.held * (order == used))
+            return False, shorter._replace(refused_until=end, order=order, held=self.held * (order == used))
         cut_short = dt < 0.999 * self.dt and factors[order] >= 1  # By a frame, which says nothing of the next step.
         passed = self.seen_until is None or end >= self.seen_until
         return True, self._replace(
