@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from parsat.compiler.graph import ONE, ZERO, Node, larger, like, smaller, summed, where
+from parsat.compiler.graph import ZERO, Node, larger, like, smaller, summed, where
 from parsat.formula.functions import SIGMA
 from parsat.scheme.cell import EPS, Point, at_least
 
@@ -201,7 +201,8 @@ def limited_step(behind: Node, here: Node, ahead: Node, between_cells: Node) -> 
     It is flat at an extremum and beside a wall. A matrix leaves it out, since it couples cells two apart.
     """
     total = ahead - behind
-    part = (here - behind) / total
-    rest = ONE - part
-    step = total * (part * rest / (2 * (part * part + rest * rest)))
-    return like(where((part > 0) & (part < 1) & between_cells, step, 0), 0, exact=False)
+    # Each part has its own difference, since 1 - back would lose a density far below its neighbour's.
+    back, front = (here - behind) * (1 / total), (ahead - here) * (1 / total)
+    step = total * (back * front / (2 * (back * back + front * front)))
+    is_monotone = (back > 0) & (front > 0) & (back < math.inf)
+    return like(where(is_monotone & between_cells, step, 0), 0, exact=False)
