@@ -11,6 +11,7 @@ from parsat.compiler.graph import ONE, ZERO, Node, Slopes, apply, larger, ordere
 from parsat.compiler.kernel import Kernel
 from parsat.compiler.lowering import undefined
 from parsat.formula.functions import SIGMA
+from parsat.runtime.signals import compiling
 from parsat.scheme import cell
 from parsat.scheme.form import Form, Variant
 from parsat.scheme.site import Site, WallSite
@@ -22,7 +23,8 @@ CHANGE = "change_of_"  # Before an array's name, it names a change of that array
 @lru_cache(maxsize=256)
 def compiled(recipe: Recipe, form: Form, variant: Variant, walls: bool, *arguments: Any) -> list[Kernel]:
     """Return the kernel for the interior, and then with `walls` that for each open wall."""
-    return [recipe(site, *arguments) for site in _sites(form, variant) if walls or site.interior]
+    with compiling():
+        return [recipe(site, *arguments) for site in _sites(form, variant) if walls or site.interior]
 
 
 @lru_cache(maxsize=8)
@@ -90,7 +92,8 @@ def _entries(site: Site) -> dict[Entry, list[Node]]:
 @lru_cache(maxsize=256)
 def pattern(form: Form, variant: Variant) -> tuple[tuple[Entry, ...], tuple[Entry, ...]]:
     """Return the entries that are not 0: first those that a wall adds to, and then the others."""
-    interior, *walls = map(_entries, _sites(form, variant))
+    with compiling():
+        interior, *walls = map(_entries, _sites(form, variant))
     shared = {entry for entries in walls for entry in entries}
     return tuple(sorted(shared)), tuple(sorted(set(interior) - shared))
 

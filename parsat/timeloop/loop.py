@@ -37,14 +37,19 @@ class Loop:
         self._progress = Progress(shown=self._comm.rank == 0, quiet=settings.quiet)
         self._notices = Notices(simulation, self._progress)
         self._recorder = Recorder(simulation, settings, self._progress)
+        self._has_steps_to_store = False
 
     def go(self) -> None:
-        with signals.listening():
+        with signals.listening(self._has_work_to_lose):
             try:
                 self._follow()
             finally:  # Nothing collective here: the user's callback may have failed on this rank alone.
                 self._progress.end()
                 self._recorder.close()
+
+    def _has_work_to_lose(self) -> bool:
+        """Return whether there are steps to store, or a prompt at which the simulation will be used again."""
+        return self._has_steps_to_store or (stopping.is_interactive() and self._evolution.steps > 0)
 
     def _follow(self) -> None:
         evolution, settings = self._evolution, self._settings
@@ -126,6 +131,7 @@ class Loop:
                         evolution.advance(end, settings.tolerance, until=settings.until)
                 except ParsatError as error:
                     self._fail(error)
+                self._has_steps_to_store = settings.output is not None
                 self._recorder.append()
                 yield evolution.time >= end
             last_frame = end

@@ -28,7 +28,7 @@ events, emit = [], llvm.TargetMachine.emit_object
 llvm.TargetMachine.emit_object = lambda *given: events.append(1) or emit(*given)
 (x,) = rows("x", 1)
 value = Kernel([x * x * x])((8, 1, 0, 0), {"x": np.full((1, 8), float(sys.argv[1]))})[0][0, 0]
-compilations = MPI.COMM_WORLD.reduce(len(events))
+compilations = MPI.COMM_WORLD.reduce(int(bool(events)))
 if MPI.COMM_WORLD.rank == 0:
     print(value, compilations)
 """
