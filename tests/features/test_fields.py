@@ -60,10 +60,9 @@ def test_the_rank_count_does_not_matter():
 )
 def test_every_scheme_takes_a_signal_and_a_kernel_field(scheme, order):
     fields = {"c": {"diffusion": 0.3, "source": "near - c"}, "near": {"kernel": "gaussian(0.3)", "of": "rho^2"}}
-    model = Model(diffusion=0.1, drift=[0.2, "c"], potential="-c", saturation="1 - sigma", fields=fields)
+    diffusion = 0 if scheme == "semi-implicit" else 0.1  # Beside diffusion it has another flux: see test_schemes.py.
+    model = Model(diffusion=diffusion, drift=[0.2, "c"], potential="-c", saturation="1 - sigma", fields=fields)
     grid, start = Grid(x=(0, 1), y=(0, 1), cells=(5, 4)), {"rho": "0.2 + 0.5 * x * y", "c": "x - y"}
-    if scheme == "semi-implicit":  # It upwinds beside diffusion, so the two agree only on a fine grid.
-        grid = Grid(x=(0, 1), y=(0, 1), cells=(15, 12))
     runs = [Simulation(model, grid, start, name, order) for name in (scheme, "implicit")]
     mass, before = runs[0].mass(), runs[0].gather()
     for simulation in runs:

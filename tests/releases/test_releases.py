@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from parsat import Grid, Model, Simulation, load
 from parsat.cli import execute
 
 PROGRAMS = sorted(Path(__file__).parent.glob("[0-9]*/*.py"))
@@ -44,6 +45,16 @@ def assert_same(value, then, tolerance, place):
 def test_a_program_gives_what_it_gave(program, tmp_path):
     then = json.loads(program.with_name("results.json").read_text())[program.name]
     assert_same(results_of(program, tmp_path), then, FIXED, program.name)
+
+
+def test_a_run_with_the_old_flux_says_once_that_the_flux_and_the_energy_have_changed(tmp_path, capfd):
+    model = Model(diffusion=0.5, potential="x", saturation="1 - sigma")
+    folder = shutil.copytree(Path(__file__).with_name("0.2.0") / "diffusing", tmp_path / "run")
+    for until, notices in [(0.2, 1), (0.3, 0)]:
+        Simulation(model, Grid(x=(0, 1), cells=8), "0.8 * (x > 0.5)").run(until, 0.05, output=folder, resume=True)
+        said = [line for line in "".join(capfd.readouterr()).splitlines() if "fitted flux" in line and "energy" in line]
+        assert len(said) == notices
+    assert load(folder).times[-1] == 0.3
 
 
 if __name__ == "__main__":

@@ -54,6 +54,33 @@ def test_an_implicit_step_solves_the_scheme_in_parallel(grid, order):
     check_implicit("mixing" if grid == "2D" else "plain", grid, order)
 
 
+FITTED = {
+    "unsaturated": Family(bound=None, diffusion=0.1),
+    "straight psi": Family(bound=1.5, diffusion=0.1),
+    "flat psi": Family(bound=1.5, power=2, diffusion=0.1),
+    "faint": Family(diffusion=1e-3),
+}
+
+
+def check_fitted(family, order):
+    family, dt = FITTED[family], 0.05
+    simulation, grid, old, new = stepped(family, "2D", dt, order=order)
+    assert np.abs(new - old - dt * family.rate(new, old, grid, order=order)[0]).max() < 1e-9 * new.max()
+    assert simulation.energy() == pytest.approx(family.energy(new, grid), abs=1e-13)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("family", FITTED)
+def test_beside_diffusion_a_step_has_the_fitted_flux(family, order):
+    check_fitted(family, order)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("order", [1, 2])
+def test_it_has_the_fitted_flux_in_parallel(order):
+    check_fitted("straight psi", order)
+
+
 def test_the_published_scheme_takes_psi_downwind_of_each_species():
     check_implicit("mixing", "2D", 1, "implicit-published")
 
@@ -81,8 +108,9 @@ def test_an_explicit_step_is_eulers_or_heuns(order):
     np.testing.assert_allclose(new, expected, atol=1e-14)
 
 
-def test_a_semi_implicit_step_has_old_face_values_and_a_new_velocity():
-    family, dt = Family(), 5e-3
+@pytest.mark.parametrize("diffusion", [0, 0.1])
+def test_a_semi_implicit_step_has_old_face_values_and_a_new_velocity(diffusion):
+    family, dt = Family(diffusion=diffusion), 5e-3
     _, grid, old, new = stepped(family, "2D", dt, scheme="semi-implicit")
     assert np.abs(new - old - dt * family.rate(new, old, grid, order=2, faces_from=old)[0]).max() < 1e-9 * new.max()
 

@@ -40,6 +40,7 @@ class Family:
     bound: float | None = 1.0
     power: float = 1.0
     mixing: tuple[float, float] | None = None  # The off-diagonal part of M.
+    diffusion: float = 0.0
 
     def model(self, **more):
         numbers = {name: getattr(self, name) for name in ("pressure", "heat", "pull", "own", "cross", "power")}
@@ -52,7 +53,8 @@ class Family:
             interaction=[["own * r**2", "cross * exp(-r**2)"], ["cross * exp(-r**2)", "-own * exp(-r**2)"]],
             saturation=self.bound and "(alpha - sigma) * abs(alpha - sigma)**(power - 1)",
             mobility=self.mixing and [["a * (1 + a)", "m * a * b"], ["n * a * b", "b * (1 + b)"]],
-            parameters={**numbers, "alpha": self.bound or 1, "m": m, "n": n},
+            parameters={**numbers, "alpha": self.bound or 1, "m": m, "n": n, "D": self.diffusion},
+            diffusion=more.pop("diffusion", "D" if self.diffusion else None),
             **more,
         )
 
@@ -77,6 +79,10 @@ class Family:
     def energy(self, density, grid):
         potential, convolved = self.fields(density, grid)
         local = self.heat * density * np.log(np.maximum(density, 1e-300)) + density * (potential + convolved / 2)
+        if self.diffusion and self.power == 1:
+            parts = density if self.bound is None else np.array([*density, self.bound - density.sum(axis=0)])
+            mixing = (parts * np.log(np.maximum(parts, 1e-300))).sum(axis=0)
+            local[0] += self.diffusion / (self.bound or 1) * mixing
         return (self.pressure * (density.sum(axis=0) ** 2).sum() / 2 + local.sum()) * grid.cell_volume
 
     def rate(self, new, old, grid, *, order=1, published=False, faces_from=None, axes=None):
@@ -107,8 +113,25 @@ class Family:
                 net = free.sum(axis=0)
                 part = np.abs(net) / np.maximum(np.abs(free).sum(axis=0), 1e-300)
                 flux = free * (low + (np.where(net > 0, psi_right, psi_left) - low) * part)
+            if self.diffusion:
+                flux = self._with_diffusion(flux, g, new, along, axis, fitted=faces_from is None)
             rate -= (flux - np.roll(flux, 1, along)) / axis.spacing
         return rate, dissipation * grid.cell_volume
+
+    def _with_diffusion(self, upwind, g, density, along, axis, fitted):
+        """Return the flux of docs/schemes.md. At first order `upwind` is g a, and the last term is then 0."""
+        upper, psi, c = np.roll(density, -1, along), self.psi(density.sum(axis=0)), (self.bound or 1) ** self.power
+        forward, backward = density * np.roll(psi, -1, along), upper * psi
+        a, b = np.where(g > 0, forward, backward), np.where(g > 0, backward, forward)
+        conductance = self.diffusion / axis.spacing
+        w = fitted_weight(c * abs(g) / conductance)
+        transport = g * ((1 - w) * a + w * b)
+        gain = (1 - 2 * w) * np.divide(upwind - g * a, g * a, out=np.zeros_like(a), where=g * a != 0)
+        flux = transport + gain * (transport + conductance * (forward - backward) / c) if fitted else upwind
+        flux = flux + conductance * (density - upper)
+        if not axis.periodic:
+            np.moveaxis(flux, along, 0)[-1] = 0
+        return flux
 
 
 def _face_values(field, along, periodic, order):
