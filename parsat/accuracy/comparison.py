@@ -51,7 +51,13 @@ def difference(coarse: Any, fine: Any, average: bool) -> Difference:
 
 def transferred(values: Array, source: Domain, target: Domain, average: bool) -> Array:
     """Return a field on this rank's cells of a grid that is no finer. It is NaN where the source has none near."""
+    if average and np.ndim(volumes := source.volumes):  # The masses add up, and the averages do not.
+        mass, volume = (_interpolated(each * volumes, source, target, True) for each in (values, np.ones(1)))
+        return mass / volume
+    return _interpolated(values, source, target, average)
 
+
+def _interpolated(values: Array, source: Domain, target: Domain, average: bool) -> Array:
     def moved(points: int) -> tuple[Array, Array, Array]:
         pairs = zip(source.lines, target.lines, target.indices, strict=True)
         stencils = [_stencil(old, new, index, points, average) for old, new, index in pairs]

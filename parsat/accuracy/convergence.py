@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parsat.formula.names import spelling
+from parsat.measures.state import domain_of
 from parsat.runtime.parallel import MPI
 from parsat.simulation import Simulation
 
@@ -45,13 +46,14 @@ class Convergence:
         entries = simulation.model.per_species(given, "exact", time=True, arrays=True)
         exact = evolution.problem.sample(entries, "exact", grid.box, simulation.time, evolution.inside)
         error = np.abs(evolution.density()[..., : len(entries)].reshape(exact.shape) - exact)
+        domain = domain_of(simulation)
         row = {
-            "L1": grid.comm.allreduce(float(error.sum())) * grid.cell_volume,
-            "L2": math.sqrt(grid.comm.allreduce(float(np.square(error).sum())) * grid.cell_volume),
+            "L1": domain.integral(error.sum(axis=1).reshape(domain.inside.shape)),
+            "L2": math.sqrt(domain.integral(np.square(error).sum(axis=1).reshape(domain.inside.shape))),
             "max": grid.comm.allreduce(float(error.max()), op=MPI.MAX),
         }
         self._cells.append(" x ".join(str(axis.cells) for axis in grid.axes))
-        self.spacings.append(grid.cell_volume ** (1 / grid.dimension))
+        self.spacings.append(math.prod(axis.spacing for axis in grid.axes) ** (1 / len(grid.axes)))
         for norm, value in row.items():
             self.errors[norm].append(value)
         return row

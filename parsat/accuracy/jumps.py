@@ -3,7 +3,9 @@
 Grids then differ with no trend, or all make the same error and agree. Many points in each cell show where it lies.
 """
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,13 +58,22 @@ class FineData:
         means, squares, mass = np.zeros(centre.shape), np.zeros(centre.shape), 0.0
         for grid, inside in self._lattice(domain.inside):
             values = self._sampled(entry, grid, inside)
-            mass += (values * domain.volumes).sum() / self._points
+            weight = self._weight(grid)
+            mass += (values * weight * domain.volumes).sum()
             values = np.where(inside, values, centre)
-            means += values / self._points
-            squares += values**2 / self._points
+            means += values * weight
+            squares += values**2 * weight
             low, high = np.minimum(low, values), np.maximum(high, values)
         is_jump = squares - means**2 > _TWO_VALUED * (high - means) * (means - low)
         return means, mass, (high - low) * (is_jump & (high - low > _ROUND_OFF * high))
+
+    def _weight(self, shifted: Grid) -> Array | float:
+        """Return the share of its cell that a point of the lattice stands for."""
+        if not shifted.radial:
+            return 1 / self._points
+        (axis,), (part,), power = self._grid.axes, shifted.box, shifted.dimension - 1
+        radii = axis.centres[part] + axis.spacing * ((np.arange(self._points)[:, None] + 0.5) / self._points - 0.5)
+        return shifted.axes[0].centres[part] ** power / (radii**power).sum(axis=0)
 
     def _sampled(self, entry: Any, grid: Grid, inside: Array | None) -> Array:
         return sample(entry, grid, grid.box, self._model.values, what="initial", time=self._time, inside=inside)
@@ -71,11 +82,11 @@ class FineData:
         """Yield the grid with its centres on each point of the lattice, and which of those are in the domain."""
         mask = None if self._grid.mask is None else self._model.of_position(self._grid.mask, "mask")
         for point in range(self._points):
-            arguments = self._grid.describe() | {"mask": None}
+            grid, axes = copy.copy(self._grid), []  # No new grid could start below r = 0.
             for power, axis in enumerate(self._grid.axes):
                 shift = axis.spacing * ((point * self._multiplier**power / self._points + 0.5) % 1 - 0.5)
-                arguments[axis.name] = (axis.low + shift, axis.high + shift)
-            grid = Grid(**arguments, comm=self._grid.comm)
+                axes.append(replace(axis, low=axis.low + shift, high=axis.high + shift))
+            grid.axes = tuple(axes)
             yield grid, self._sampled(mask, grid, None) != 0 if _is_pointwise(mask) else inside
 
     def _function_of(self, block: Array) -> Any:

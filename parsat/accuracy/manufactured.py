@@ -39,6 +39,8 @@ def manufacture(model: Model, grid: Grid, exact: Any, *, convolution: Any = None
     """
     if not (isinstance(model, Model) and isinstance(grid, Grid)):
         raise InputError("manufacture takes a Model, a Grid and then the exact solution.")
+    if grid.radial:
+        raise InputError("manufacture needs a grid with x, and this one is radial. Write the source as a formula of r.")
     model.check_dimension(grid.dimension)
     stated, axes = Equation.of(model), (X, Y, Z)[: grid.dimension]
     known = _exact(model, grid, exact)

@@ -58,7 +58,7 @@ class Derivative:
         self._given, self._found = self._level.matrix.mat.createVecs()
         self._ksp = _gmres(self.comm)
         pc = self._ksp.getPC()
-        shared = problem.grid.dimension > 1 and self._given.getSize() >= _SHARED_FACTORS and self.comm.size > 1
+        shared = len(problem.grid.axes) > 1 and self._given.getSize() >= _SHARED_FACTORS and self.comm.size > 1
         package = next(filter(PETSc.Sys.hasExternalPackage, ("superlu_dist", "mumps")), None) if shared else None
         pc.setType("lu" if package or self.comm.size == 1 else "redundant")
         if package:

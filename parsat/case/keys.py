@@ -20,7 +20,7 @@ KEYS = {
         *("species", "entropy", "potential", "interaction", "saturation", "mobility", "source"),
         *("gradient", "concave_entropy", "parameters", *_YIELDING),
     ),
-    "grid": ("x", "y", "z", "cells", "periodic", "mask"),
+    "grid": ("x", "y", "z", "r", "dimension", "cells", "periodic", "mask"),
     "initial": (),  # Its keys are the species.
     "measures": (),  # Its keys are the user's names.
     "simulation": ("scheme", "order", "sampling", "walls", "time", "time_order"),

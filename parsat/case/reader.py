@@ -194,13 +194,13 @@ class Case:
         return self.path.parent / expanded(_path(name))
 
     def _setting(self, key: str, value: Any, what: str) -> Any:
-        if key in ("x", "y", "z"):
+        if key in ("x", "y", "z", "r"):
             if not isinstance(value, list) or len(value) != 2:
                 raise InputError(f"{what} = {shown(value)} must be [low, high]. Decimals take a point: [-1.5, 1.5].")
             return tuple(self._number(end, what) for end in value)
         if key == "cells" and isinstance(value, list):
             return tuple(self._whole(count, what) for count in value)
-        if key in ("cells", "order", "time_order", "max_steps"):
+        if key in ("cells", "dimension", "order", "time_order", "max_steps"):
             return self._whole(value, what)
         if key == "every" and (isinstance(value, list) or np.ndim(value) == 1):
             return [self._number(time, what) for time in value]

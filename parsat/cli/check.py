@@ -34,7 +34,7 @@ def check(path: Path, overrides: list[str], ranks: int | None, plot: bool = Fals
             "Equation": equation.equation(model, grid.dimension),
             "Bound": [equation.bound(model)],
             "Initial": equation.initial_data(model, grid.dimension, initial),
-            "Grid": [grid_line(cells, bounds, stored["periodic"], stored["mask"] is not None)],
+            "Grid": [grid_line(cells, bounds, stored, stored["mask"] is not None)],
             "Run": [_plan(plan)],
         }
     )

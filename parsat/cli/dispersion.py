@@ -14,12 +14,18 @@ from parsat.case import read_case
 from parsat.case.reader import Case
 from parsat.cli.report import print_sections
 from parsat.convolution.traps import cut_by_the_period, unresolved
+from parsat.errors import InputError
 from parsat.mesh.sampling import sample
 
 
 def dispersion(path: Path, overrides: list[str], output: Path | None) -> None:
     """Print the fastest wave, and draw the growth rates. Collective."""
     case = read_case(path, overrides)
+    if case.grid.radial:
+        raise InputError(
+            "dispersion is about plane waves, and this grid is radial. Give the case a box with x and y, or "
+            "use Simulation.stability for the growth of rings."
+        )
     model, grid, means = case.model, case.grid, _means(case)
     settings = case.simulation_settings
     first_order = settings.get("order", 1) == 1 and settings.get("scheme") != "semi-implicit"

@@ -69,7 +69,7 @@ def info(folder: Path) -> None:
             "Status": ["running"] if run.running else ": ".join(filter(None, (run.status, run.reason))).splitlines(),
             "Frames": [frames + checkpoint],
             "Model": entries(run.model),
-            "Grid": [grid_line(run.shape[::-1], run.bounds, run.grid["periodic"], run.mask is not None)],
+            "Grid": [grid_line(run.shape[::-1], run.bounds, run.grid, run.mask is not None)],
             "Method": entries(run.simulation),
             "Settings": entries(run.settings),
             **_measured(run),

@@ -8,6 +8,7 @@ import sympy
 
 from parsat.convolution.traps import unresolved
 from parsat.convolution.weights import normalised
+from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.mesh.blocks import cut
 from parsat.mesh.exchange import largest
@@ -37,6 +38,8 @@ class KernelMatrix:
 
     def __init__(self, model: Model, grid: Grid, average: bool, matrix: Matrix | None = None) -> None:
         self._model, self._grid, self._average = model, grid, average
+        if grid.radial:
+            raise InputError("A radial grid takes no kernels. Use a grid with x and y.")
         matrix = matrix or [
             [(entry, "interaction" + f"[{p}][{q}]" * (len(row) > 1)) for q, entry in enumerate(row)]
             for p, row in enumerate(model.interaction or ())

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsat.mesh.shells import shell
+
 Array = np.ndarray
 Box = tuple[slice, ...]
 
@@ -49,12 +51,13 @@ class Domain:
     box: Box
     inside: Array
     comm: Any
+    dimension: int  # Of the space, which has more than the one line of a radial grid.
 
     @classmethod
     def of_grid(cls, grid: Any, inside: Array | None) -> "Domain":
         lines = tuple(Line(axis.name, axis.low, axis.high, axis.centres, axis.periodic) for axis in grid.axes[::-1])
         shape = [part.stop - part.start for part in grid.box]
-        return cls(lines, grid.box, np.ones(shape, bool) if inside is None else inside, grid.comm)
+        return cls(lines, grid.box, np.ones(shape, bool) if inside is None else inside, grid.comm, grid.dimension)
 
     @classmethod
     def of_run(cls, run: Any) -> "Domain":
@@ -63,11 +66,15 @@ class Domain:
             for name, (low, high) in reversed(run.bounds.items())
         )
         inside = np.ones(run.shape, bool) if run.mask is None else run.mask[...]
-        return cls(lines, tuple(slice(0, count) for count in run.shape), inside, Alone())
+        return cls(
+            lines, tuple(slice(0, count) for count in run.shape), inside, Alone(), run.grid.get("dimension", len(lines))
+        )
 
     @property
     def volumes(self) -> Array | float:
         """The volume of each of this rank's cells, in a form that broadcasts against them."""
+        if self.dimension > len(self.lines):
+            return shell(self.dimension, self.positions["r"], self.lines[0].spacing)
         return math.prod(line.spacing for line in self.lines)
 
     @property

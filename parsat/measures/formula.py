@@ -91,7 +91,7 @@ class Measures:
                 f'measures must give a formula for each name, such as peak = "maximum(sigma)", not {shown(named)}.'
             )
         periodic = grid.get("periodic") or ""
-        axes = {name: (-math.inf, math.inf) if name in periodic else grid[name] for name in "xyz" if grid.get(name)}
+        axes = {name: (-math.inf, math.inf) if name in periodic else grid[name] for name in "xyzr" if grid.get(name)}
         species, parameters = model["species"], model.get("parameters") or {}
         variables = [*species, *(model.get("fields") or ()), *(model.get("data") or ())]
         self._variables = {Slot(f"v{i}", real=True): name for i, name in enumerate(variables)}
@@ -140,7 +140,7 @@ class Measures:
         def worked_out(expr: sympy.Expr, **positions: Array) -> Array:
             slots = sorted(expr.atoms(Slot), key=str)  # In one order, since each may call on the other ranks.
             values = {slot: value_of(slot) for slot in slots}
-            return evaluate(expr, values, t=time, dimension=len(domain.lines), **positions)
+            return evaluate(expr, values, t=time, dimension=domain.dimension, **positions)
 
         expr = self._expression(formula, "measure")
         try:

@@ -20,7 +20,7 @@ from parsat.data.contents import (
 )
 from parsat.data.selectors import Unclear
 from parsat.data.source import as_positions
-from parsat.data.tables import naming
+from parsat.data.tables import naming, radial
 from parsat.mesh.grid import Axis, Grid
 
 SAME_PLACE = 0.02  # Of a cell. Coordinates this near to the centres are those centres, written with few digits.
@@ -46,10 +46,10 @@ def decided(data: Meaning, layer: tuple[int, int] | None, grid: Grid, notes: lis
 
 def _suits(reading: Array | Positions, grid: Grid) -> bool:
     if isinstance(reading, Positions):
-        return grid.dimension > 1
+        return len(grid.axes) > 1
     if reading.partial:
         return grid.mask is not None and _with_gaps(reading, grid.axes) is not None
-    return len(reading.axes) == grid.dimension if reading.axes else reading.values.shape == grid.shape
+    return len(reading.axes) == len(grid.axes) if reading.axes else reading.values.shape == grid.shape
 
 
 def _are_cells(places: np.ndarray, axis: Axis) -> bool:
@@ -87,7 +87,7 @@ def _with_gaps(data: Array, axes: Sequence[Axis]) -> Array | None:
 
 def _without_header(
     data: Array, layer: tuple[int, int] | None, axes: Sequence[Axis], notes: list[str]
-) -> Array | Positions:
+) -> Array | Positions | Radial:
     """Tell a list, of x and values or of positions, from values on cells. A list is long and has few columns."""
     shape, wanted = tuple(data.values.shape), tuple(axis.cells for axis in axes)
     if len(shape) != 2 or shape == wanted or (layer and shape == (layer[1], *wanted)):
@@ -100,7 +100,7 @@ def _without_header(
     if len(axes) == 1 and columns == 2:
         x, values = np.asarray(data.values, dtype=float).T
         if is_monotone(x):
-            return in_order(values, [("x", x)])
+            return radial(x, values) if axes[0].name == "r" else in_order(values, [("x", x)])
         if data.decimals is not None:
             notes.append("Its commas are taken as decimal marks.")
             return Array(data.decimals)

@@ -15,7 +15,8 @@ from parsat.errors import InputError
 from parsat.mesh.deciding import SAME_PLACE, decided
 from parsat.mesh.grid import Axis, Grid
 from parsat.mesh.positions import Scatter, check_inside
-from parsat.mesh.transfer import Box, Pixels, Points, Raster
+from parsat.mesh.shells import shell
+from parsat.mesh.transfer import Box, Pixels, Points, Raster, Volumes
 from parsat.model.entries import Cells
 
 _FINE = 20  # Points in a table, one step of which is then too little of the axis to matter.
@@ -56,11 +57,11 @@ def fit(cells: Cells, grid: Grid, what: str) -> Fitted:
             source = cells.source or Source(cells.data)
 
             def on_grid(other: Source) -> None:
-                _fitted(decided(other.meaning(cells.names), cells.layer, grid, []), cells, axes, [])
+                _fitted(decided(other.meaning(cells.names), cells.layer, grid, []), cells, grid, [])
 
             with reading(what, source), source.offering(on_grid, lambda other: other.meaning(cells.names)):
                 data = decided(cells.data, cells.layer, grid, notes)
-                cells.fitted[axes] = _fitted(data, cells, axes, notes)
+                cells.fitted[axes] = _fitted(data, cells, grid, notes)
             source.accounts[what] = account(data, cells.fitted[axes]), cells.fitted[axes]
         notify(cells, grid, what, notes)
     return cells.fitted[axes]
@@ -110,6 +111,10 @@ def cut_off(profile: Radial) -> list[str]:
 
 def _frame(cells: Cells, grid: Grid, what: str) -> Raster:
     assert cells.bounds is not None
+    if ("r" in cells.bounds) != grid.radial:
+        raise InputError(
+            f"{what} is a frame along {', '.join(cells.bounds)}, which the grid lacks. Export it as a table."
+        )
     stored = np.array(list(cells.bounds.values()), dtype=float)
     domain = np.array([(axis.low, axis.high) for axis in grid.axes], dtype=float)
     if stored.shape != domain.shape or (np.abs(stored - domain) > 1e-9 * np.diff(domain)).any():
@@ -118,14 +123,27 @@ def _frame(cells: Cells, grid: Grid, what: str) -> Raster:
             "Use the same domain; the number of cells may differ."
         )
     rules = tuple(map(Pixels, cells.data.shape, grid.shape))
-    return Raster(cells.data, (None,) * grid.dimension, rules)
+    return Raster(cells.data, (None,) * len(rules), rules, volumes=_volumes(grid))
 
 
-def _fitted(data: Array | Positions | Radial, cells: Cells, axes: Sequence[Axis], notes: list[str]) -> Fitted:
+def _volumes(grid: Grid) -> Volumes | None:
+    inner = grid.axes[0].low / grid.axes[0].spacing
+    return (
+        (lambda cuts: shell(grid.dimension, inner + (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts))) if grid.radial else None
+    )
+
+
+def _fitted(data: Array | Positions | Radial, cells: Cells, grid: Grid, notes: list[str]) -> Fitted:
+    axes = grid.axes[::-1]
+    if grid.radial and (isinstance(data, Positions) or (isinstance(data, Array) and data.axes)):
+        options = {"r=x": "if the column x is the distance from the centre"}
+        raise Unclear("it has x, y or z, but the grid is radial. Give a table of r and values.", options)
     if data.mirrored:
         data = _mirror_image(data, axes)
     if isinstance(data, Radial):
-        notes += cut_off(data)
+        if grid.radial and data.r[-1] < axes[0].high <= data.r[-1] + (1 + SAME_PLACE) * (data.r[-1] - data.r[-2]):
+            data = Radial(np.r_[data.r, axes[0].high], np.r_[data.values, data.values[-1]])  # A table of centres.
+        notes += [] if grid.radial and data.r[-1] >= axes[0].high else cut_off(data)
         return Rings(data, axes)
     if isinstance(data, Positions):
         scatter = Scatter.of(data, axes)
@@ -149,7 +167,9 @@ def _fitted(data: Array | Positions | Radial, cells: Cells, axes: Sequence[Axis]
         notes.insert(0, "Its {} values are resampled to {} cells{}.".format(*sizes, kept))
     if data.white:
         notes += _about_picture(data, counts, axes, cells.role)
-    return Raster(data.values, index, tuple(rules.get(axis.name) for axis in axes), _conversion(data, cells.role))
+    return Raster(
+        data.values, index, tuple(rules.get(axis.name) for axis in axes), _conversion(data, cells.role), _volumes(grid)
+    )
 
 
 def _mirror_image(data: Array | Positions | Radial, axes: Sequence[Axis]) -> Array | Positions:

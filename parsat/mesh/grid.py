@@ -1,7 +1,7 @@
-"""The domain: a box of equal cells in one, two or three dimensions, dealt out to the ranks."""
+"""The domain: a box of equal cells in one, two or three dimensions, or a ball of shells, dealt out to the ranks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from parsat.errors import InputError
 from parsat.formula.names import shown
 from parsat.formula.reading import parse_number
 from parsat.mesh.blocks import Blocks, Box, process_grid
+from parsat.mesh.shells import shell, sphere
 from parsat.model.entries import description, opened
 from parsat.runtime.parallel import MPI, PETSc
 
@@ -43,24 +44,31 @@ class Grid:
         periodic: The letters of the periodic axes, such as "xy".
         mask: A formula, NumPy function, array or file that is true inside the domain.
         comm: The MPI communicator. The default is all ranks.
+        r: In place of x, y and z, the (inner, outer) radii of a disk, a ball or a shell with radial symmetry.
+        dimension: That of a radial grid's space, 2 or 3. Masses, energies and kernels are those of that space.
     """
 
     def __init__(
         self,
-        x: Sequence[float],
+        x: Sequence[float] | None = None,
         y: Sequence[float] | None = None,
         z: Sequence[float] | None = None,
         cells: int | Sequence[int] | None = None,
         periodic: str = "",
         mask: Any = None,
         comm: Any = None,
+        *,
+        r: Sequence[float] | None = None,
+        dimension: int | None = None,
     ) -> None:
         if y is None and z is not None:
             raise InputError("The grid has z but no y. A 2D grid has x and y; a 3D one has all three.")
-        ranges = [
-            _range(name, ends) for name, ends in zip("xyz", (x, y, z), strict=True) if ends is not None or name == "x"
-        ]
-        names = "xyz"[: len(ranges)]
+        self.radial = r is not None
+        if self.radial and (x is not None or y is not None or periodic):
+            raise InputError("A radial grid has r alone, and is not periodic. Leave out r, or x, y, z and periodic.")
+        names = "r" if self.radial else "xyz"[: 1 + (y is not None) + (z is not None)]
+        ranges = list(map(_range, names, [r] if self.radial else [x, y, z]))
+        self.dimension = _dimension(dimension, names)
         wrapped = _periodic(periodic, names)
         self.axes = tuple(
             Axis(name, *ends, count, name in wrapped)
@@ -73,9 +81,10 @@ class Grid:
                     "double "
                     "precision. Shift or rescale the axis, or use fewer cells."
                 )
-        self.dimension = len(self.axes)
         self.shape = tuple(axis.cells for axis in reversed(self.axes))
         self.cell_volume = math.prod(axis.spacing for axis in self.axes)
+        if self.radial:  # That of the mean cell.
+            self.cell_volume = shell(self.dimension, sum(ranges[0]) / 2, ranges[0][1] - ranges[0][0]) / self.shape[0]
         self.mask = opened(mask, "mask")
         self.comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
         if not isinstance(self.comm, MPI.Intracomm):
@@ -95,6 +104,7 @@ class Grid:
             "cells": [axis.cells for axis in self.axes],
             "periodic": "".join(axis.name for axis in self.axes if axis.periodic),
             "mask": description(self.mask),
+            **({"dimension": self.dimension} if self.radial else {}),
         }
 
     def processes_for(self, ranks: int) -> tuple[int, ...]:
@@ -120,7 +130,19 @@ class Grid:
 
         The axis is in array order. Both are relative to those of a cell of `cell_volume`.
         """
-        return np.ones(len(places)), np.ones(len(places))
+        if not self.radial:
+            return np.ones(len(places)), np.ones(len(places))
+        width = self.axes[axis].spacing
+        volumes = shell(self.dimension, np.maximum(places, width / 2), width)  # A ghost cell may lie beyond the centre.
+        return volumes / self.cell_volume, sphere(self.dimension, places) * width / self.cell_volume
+
+    def check_coordinates(self, used: Collection[str], what: str) -> None:
+        """Refuse a formula, with these names in it, that uses an axis which the grid lacks."""
+        for name in sorted({*"xyz"}.intersection(used) - {axis.name for axis in self.axes}):
+            kind, cure = f"{self.dimension}D", "Add that axis to the grid, or leave it out"
+            if self.radial:
+                kind, cure = "radial", "Write it as a formula of r, or use a grid with x and y"
+            raise InputError(f"{what} uses {name}, but the grid is {kind}. {cure}.")
 
     def place(self, box: Box, cell: int) -> str:
         """Return the position of cell number `cell` of `box`, for a message."""
@@ -135,7 +157,18 @@ def _range(name: str, ends: Any) -> tuple[float, float]:
     low, high = (parse_number(end, name) for end in ends)
     if not low < high:
         raise InputError(f"{name} = {shown(ends)} is empty. Give the low end first, then a higher one.")
+    if name == "r" and low < 0:
+        raise InputError(f"r = {shown(ends)} starts below 0. Give the inner radius, 0 for a disk or a ball, first.")
     return low, high
+
+
+def _dimension(given: Any, names: str) -> int:
+    dimension = len(names) if given is None else parse_number(given, "dimension")
+    if names == "r" and dimension not in (2, 3):
+        raise InputError(f"A radial grid needs dimension = 2 for a disk, or 3 for a ball, not {shown(given)}.")
+    if names != "r" and dimension != len(names):
+        raise InputError(f"dimension = {shown(given)} is for a radial grid. Give r in place of x, or leave it out.")
+    return int(dimension)
 
 
 def _counts(cells: Any, names: str) -> list[int]:
@@ -144,8 +177,9 @@ def _counts(cells: Any, names: str) -> list[int]:
     cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
     given = list(cells) if isinstance(cells, list | tuple) else [cells] * len(names)
     if len(given) != len(names):
+        kind = "radial" if names == "r" else f"{len(names)}D"
         raise InputError(
-            f"cells = {shown(cells)} has {len(given)} numbers for a {len(names)}D grid. "
+            f"cells = {shown(cells)} has {len(given)} numbers for a {kind} grid. "
             f"Give one for all axes, or one for each of {', '.join(names)}."
         )
     counts = [parse_number(count, "cells") for count in given]

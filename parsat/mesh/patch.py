@@ -44,10 +44,10 @@ class Patch:
     def __init__(self, grid: Grid, blocks: Blocks, inside: Array | None) -> None:
         self.grid, self.comm, self.blocks, self.inside = grid, grid.comm, blocks, inside
         self.length, self._ghosts = row_length(blocks.ghosted_count), dict[int, Ghosts]()
-        self.layout = (self.length, *blocks.strides, *(0,) * (AXES - grid.dimension))
+        self.layout = (self.length, *blocks.strides, *(0,) * (AXES - len(grid.axes)))
         self.active = np.ones(blocks.count, dtype=bool) if inside is None else inside.ravel()
         present = blocks.numbering() >= 0 if inside is None else self.spread(1.0 * self.active[:, None])[0] > 0
-        self.geometry = np.zeros((AREAS + grid.dimension, self.length))
+        self.geometry = np.zeros((AREAS + len(grid.axes), self.length))
         present, rows = present[: blocks.ghosted_count], self.geometry[:, : blocks.ghosted_count]
         rows[PER_VOLUME] = present
         for axis, (line, part, stride) in enumerate(zip(grid.axes[::-1], blocks.box, blocks.strides, strict=True)):

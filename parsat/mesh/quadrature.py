@@ -30,9 +30,14 @@ def _rule(points: int, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes[index] / 2, np.prod(weights[index] / 2, axis=0)
 
 
-def smooth_average(function: Function, centres: Sequence[np.ndarray], spacing: np.ndarray) -> np.ndarray:
-    """Return the averages over the cells with these centres, which broadcast against one another."""
+def smooth_average(
+    function: Function, centres: Sequence[np.ndarray], spacing: np.ndarray, power: int = 0
+) -> np.ndarray:
+    """Return the averages over the cells with these centres, which broadcast. A radial grid weighs by r**power."""
     nodes, weights = _rule(POINTS, len(spacing))
+    if power:
+        weights = weights[:, None] * (centres[0] + nodes.T * spacing) ** power
+        weights /= weights.sum(axis=0)
     mean, low, high = np.zeros(()), np.array(np.inf), np.array(-np.inf)
     for shift, weight in zip(nodes.T * spacing, weights, strict=True):
         values = function([centre + step for centre, step in zip(centres, shift, strict=True)])

@@ -48,9 +48,9 @@ def sample(
     if isinstance(entry, Cells):
         return _sample_data(entry, grid, cells, what, inside)
     if isinstance(entry, sympy.Expr):
-        _check_axes(entry, grid, what)
+        grid.check_coordinates(_contents(entry).names, what)
     entry, data = _name_data(entry, grid, cells, inside)
-    result = np.empty([len(indices) for indices in cells])
+    result, power = np.empty([len(indices) for indices in cells]), grid.dimension - len(axes)
     for block in _blocks(result.shape):
         indices = [index[part] for index, part in zip(cells, block, strict=True)]
         formula, draws = _draw_noise(entry, grid, indices, values)
@@ -58,7 +58,7 @@ def sample(
         function = _function(formula, grid, {**values, **draws}, what, time)
         points = np.ix_(*(centre[part] for centre, part in zip(centres, block, strict=True)))
         with np.errstate(all="ignore"):
-            result[block] = smooth_average(function, points, _spacing(grid)) if average else function(points)
+            result[block] = smooth_average(function, points, _spacing(grid), power) if average else function(points)
     if inside is not None:
         result[~inside] = 0
     for field in data.values():  # Only a mask's data can have gaps here, and those lie outside the domain.
@@ -75,7 +75,7 @@ def sample_kernel(
     The values are averages over cells if that is asked for, or if the kernel has no value at the origin.
     """
     if isinstance(entry, sympy.Expr):
-        _check_axes(entry, grid, what)
+        grid.check_coordinates(_contents(entry).names, what)
         for table in entry.atoms(Tabulated):
             notify(table.cells, grid, table.what, cut_off(table.profile()))
     if not isinstance(entry, sympy.Expr) or math.prod(map(len, offsets)) > _SMALL_KERNEL:
@@ -218,14 +218,6 @@ class _Contents(NamedTuple):
 def _contents(expr: sympy.Expr) -> _Contents:
     names = frozenset(symbol.name for symbol in expr.free_symbols)
     return _Contents(names, frozenset(expr.atoms(noise)), data_symbols([expr]))
-
-
-def _check_axes(expr: sympy.Expr, grid: Grid, what: str) -> None:
-    for name in "xyz"[grid.dimension :]:
-        if name in _contents(expr).names:
-            raise InputError(
-                f"{what} uses {name}, but the grid is {grid.dimension}D. Add that axis to the grid, or leave it out."
-            )
 
 
 def _draw_noise(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 Box = tuple[slice, ...]
+Volumes = Callable[[np.ndarray], np.ndarray]  # Between cuts along an axis, which are given in cells.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Pixels:
     def needs(self, part: slice) -> list[slice]:
         return [slice(part.start * self.old // self.new, -(-part.stop * self.old // self.new))]
 
-    def average(self, values: np.ndarray, part: slice) -> np.ndarray:
+    def average(self, values: np.ndarray, part: slice, volumes: Volumes | None = None) -> np.ndarray:
         """Average along the last axis. In units of length / (old * new), every edge and overlap is a whole number."""
         old, new = self.old, self.new
         if old == new:
@@ -32,7 +33,12 @@ class Pixels:
         first = part.start * old // new
         edges = np.arange(part.start, part.stop + 1) * old
         cuts = np.union1d(edges, np.arange(first + 1, first + values.shape[-1]) * new)
-        return _means(values[..., cuts[:-1] // new - first], np.diff(cuts) / old, np.searchsorted(cuts, edges[:-1]))
+        shares = (
+            volumes(cuts / old) / volumes(edges / old)[cuts[:-1] // old - part.start]
+            if volumes
+            else np.diff(cuts) / old
+        )
+        return _means(values[..., cuts[:-1] // new - first], shares, np.searchsorted(cuts, edges[:-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +70,15 @@ class Points:
         before, after = (slice(end, end + 1) for end in self.ends)
         return [before] * (first == 0) + [slice(max(first - 1, 0), min(last, count))] + [after] * (last > count)
 
-    def average(self, values: np.ndarray, part: slice) -> np.ndarray:
+    def average(self, values: np.ndarray, part: slice, volumes: Volumes | None = None) -> np.ndarray:
         first, last = self._span(part)
         nodes, edges = self.nodes[first : last + 1], np.arange(part.start, part.stop + 1)
         cuts = np.union1d(edges, nodes[1:-1])
         left = np.searchsorted(nodes, cuts[:-1], "right") - 1
         way = ((cuts[:-1] + cuts[1:]) / 2 - nodes[left]) / np.diff(nodes)[left]
         middles = values[..., left] + way * (values[..., left + 1] - values[..., left])
-        return _means(middles, np.diff(cuts), np.searchsorted(cuts, edges[:-1]))
+        shares = volumes(cuts) / volumes(edges)[cuts[:-1].astype(int) - part.start] if volumes else np.diff(cuts)
+        return _means(middles, shares, np.searchsorted(cuts, edges[:-1]))
 
 
 def _means(pieces: np.ndarray, shares: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -88,12 +95,14 @@ class Raster:
         index: For each axis of the array, a fixed index, or None if it runs along the next axis of the grid.
         rules: For each axis of the grid in array order, how the array lies along it, or None if it does not vary.
         convert: Applied to the values before they are averaged.
+        volumes: The weights in an average, if the grid is radial.
     """
 
     data: Any
     index: tuple[int | None, ...]
     rules: tuple[Pixels | Points | None, ...]
     convert: Callable[[np.ndarray], np.ndarray] = np.asarray
+    volumes: Volumes | None = None
 
     @property
     def fineness(self) -> float:
@@ -111,7 +120,7 @@ class Raster:
 
         def averaged(values: np.ndarray) -> np.ndarray:
             for axis, (rule, part) in enumerate(along):
-                values = rule.average(values.swapaxes(axis, -1), part).swapaxes(axis, -1)
+                values = rule.average(values.swapaxes(axis, -1), part, self.volumes).swapaxes(axis, -1)
             return values
 
         with np.errstate(all="ignore"):

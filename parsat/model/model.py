@@ -229,8 +229,10 @@ class Model:
         entries = self._entries(value, "initial", builder) + self._entries(given, "initial", builder, names=signals)
         return dict(zip((*self.species, *signals), entries, strict=True))
 
-    def check_dimension(self, dimension: int) -> None:
+    def check_dimension(self, dimension: int, *, radial: bool = False) -> None:
         """Refuse a drift that has not one formula for each axis."""
+        if radial and any(len(each) > 1 for each in (*(self.drift or ()), *(s.drift for s in self.signals.values()))):
+            raise InputError("A drift has several components, but the grid is radial. Give one: the speed outwards.")
         if self.drift and len(self.drift[0]) != dimension:
             raise InputError(
                 f"drift = {shown(self._given['drift'])} has {len(self.drift[0])} component(s), but the space is "

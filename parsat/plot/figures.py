@@ -228,7 +228,8 @@ def space_time(run: Run, zoom: bool) -> Figure:
     sections = [read_section(run, index, {}) for index in indices]
     density = np.stack([section.density for section in sections], axis=1)
     x, times = sections[0].centres()[0], frame_times(run)[indices]
-    x_edges = np.linspace(*run.bounds["x"], len(x) + 1)
+    ((axis, ends),) = run.bounds.items()
+    x_edges = np.linspace(*ends, len(x) + 1)
     time_edges = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     figure, axes = new_figure(len(run.names), None, (3.7, 2.8))
     shown = [
@@ -244,7 +245,7 @@ def space_time(run: Run, zoom: bool) -> Figure:
         figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
         outline_saturated(ax, x, times, density.sum(axis=0), run.bound)
         space_ticks(ax, 6)
-        ax.set(xlabel="x", ylabel="t", title=plain(name))
+        ax.set(xlabel=axis, ylabel="t", title=plain(name))
     if zoom:
         _zoom(axes, sections)
     add_key(figure, [saturated_key(density.sum(axis=0), run.bound)])

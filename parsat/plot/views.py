@@ -110,7 +110,8 @@ class Profiles:
             self.key.append((self.lines[-1], "total σ"))
         if math.isfinite(section.bound):
             self.key.append((ax.axhline(section.bound, color="0.5", linestyle="--", linewidth=0.8, zorder=1), "bound"))
-        ax.set(xlabel="x", ylabel="density", xlim=section.axes["x"])
+        ((name, ends),) = section.axes.items()
+        ax.set(xlabel=name, ylabel="density", xlim=ends)
         space_ticks(ax, 6)
 
     def show(self, section: Section, peaks: np.ndarray) -> None:
@@ -183,7 +184,8 @@ class FieldView:
             ax.figure.colorbar(self.image, cax=ax.inset_axes((1.03, 0, 0.045, 1)))
         else:
             (self.line,) = ax.plot([], [], color="0.25")
-            ax.set(xlabel="x", xlim=section.axes["x"])
+            ((axis, ends),) = section.axes.items()
+            ax.set(xlabel=axis, xlim=ends)
             space_ticks(ax, 6)
 
     def show(self, section: Section, peaks: np.ndarray) -> None:

@@ -51,7 +51,7 @@ class Numbers:
         self.floors = [FLOOR * size for size in self.scale[:species]]
         self.symbols = dict(zip(form.parameters, parameters, strict=True)) | {
             T: self.time,
-            DIMENSION: node(form.dimension),
+            DIMENSION: node(form.space),
         }
 
     def psi(self, sigma: Node) -> Node:

@@ -51,7 +51,8 @@ class Form(NamedTuple):
     entropies: tuple[sympy.Expr, ...]
     psi: sympy.Expr | None
     walls: tuple[OpenWall, ...]
-    dimension: int
+    dimension: int  # The count of axes. A radial grid has one, called X, ...
+    space: int  # ... in a space of more dimensions.
     order: int
     potential: bool  # Whether there is a sampled one, ...
     forcing: bool  # ... and a sampled source.

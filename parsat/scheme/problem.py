@@ -67,6 +67,9 @@ class Problem:
         )
         if not self.active_cells:
             raise InputError(f"mask = {shown(grid.mask)} is false in every cell. It must be true inside the domain.")
+        self.volume: float = self.active_cells  # Of the domain, over the grid's `cell_volume`.
+        if grid.radial and self.own_inside is not None:
+            self.volume = grid.comm.allreduce(grid.measures(0, grid.axes[0].centres[grid.box])[0] @ self.own_inside)
         self.walls = read_walls(walls, model, grid)
         self.species, self.columns = len(model.species), len(model.columns)
         self.overfilling = _overfilling(model, self.walls)
@@ -168,8 +171,9 @@ class Problem:
             matrix[p, q] != 0 for p, q in np.ndindex(*matrix.shape) if p != q
         )
         return Form(
-            variables, tuple(model.values), (*(X, Y, Z)[: self.grid.dimension * located], *self.data.values()), columns,
-            parts, (model.entropy, model.concave_entropy), model.saturation, walls, self.grid.dimension, self.order,
+            variables, tuple(model.values), (*(X, Y, Z)[: len(self.grid.axes) * located], *self.data.values()), columns,
+            parts, (model.entropy, model.concave_entropy), model.saturation, walls, len(self.grid.axes),
+            self.grid.dimension, self.order,
             potential=any(not isinstance(entry, sympy.Expr) or entry != 0 for entry in self.potential),
             forcing=any(entry != 0 for entry in self.forcing),
             interaction=self.interaction is not None,

@@ -69,7 +69,7 @@ class System:
         if self.form.place:
             every = np.arange(blocks.count)
             place = [
-                *patch.positions(every)[: grid.dimension * (X in self.form.place)],
+                *patch.positions(every)[: len(grid.axes) * (X in self.form.place)],
                 *problem.data_at(problem.data, patch, every),
             ]
             self._given["place"] = patch.spread(np.column_stack(place))
@@ -105,9 +105,7 @@ class System:
         # The rate is multiplied by the time in which the field would relax, so that the residual has about the size
         # of its error. A rough time will do. It is a power of 2, which seldom changes.
         longest = max(axis.high - axis.low for axis in problem.grid.axes)
-        rates = (
-            total(self.comm, self.run(kernels.relaxation, stage, base, longest, walls=False)[1]) / problem.active_cells
-        )
+        rates = total(self.comm, self.run(kernels.relaxation, stage, base, longest, walls=False)[1]) / problem.volume
         for p, rate in zip(problem.instant, rates.tolist(), strict=True):
             stage.relaxation[p] = 2.0 ** -math.frexp(rate)[1] if rate > math.sqrt(LIMIT) else 1.0
         return Stage(time, length, base, scale, stage.relaxation, variant, given)

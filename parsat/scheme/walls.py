@@ -26,11 +26,7 @@ class Condition(NamedTuple):
 
 
 def check_axes(formulas: Sequence[sympy.Expr], what: str, grid: Grid) -> None:
-    used = {symbol.name for formula in formulas for symbol in formula.free_symbols}
-    for name in sorted(used & set("xyz"[grid.dimension :])):
-        raise InputError(
-            f"{what} uses {name}, but the grid is {grid.dimension}D. Add that axis to the grid, or leave it out."
-        )
+    grid.check_coordinates({symbol.name for formula in formulas for symbol in formula.free_symbols}, what)
 
 
 def read_walls(given: Any, model: Model, grid: Grid) -> list[Condition]:
@@ -51,6 +47,10 @@ def read_walls(given: Any, model: Model, grid: Grid) -> list[Condition]:
             raise InputError(
                 f"walls names {name}, but {name[0]} is periodic and has no walls. Leave out one of the two."
             )
+        if name == "r_min" and grid.axes[0].low == 0:
+            raise InputError(
+                "walls names r_min, but r = 0 is the centre and no wall. Start r above 0, or use a source."
+            )
         found = read_condition(condition, model, f"walls.{name}")
         for kind, formulas in (("value", found.value), ("outflux", found.outflux)):
             what = f"walls.{name}.{'density' if kind == 'value' and 'density' in condition else kind}"
@@ -66,7 +66,10 @@ def held_values(
     wall: Condition, model: Model, grid: Grid, position: np.ndarray, data: np.ndarray, time: float
 ) -> np.ndarray:
     """Return what a wall holds, as (column, place). `data` has a row for each that its formulas use. Collective."""
-    symbols, place = data_symbols(wall.values.values()), dict(zip("xyz", position, strict=False))
+    symbols, place = (
+        data_symbols(wall.values.values()),
+        {axis.name: at for axis, at in zip(grid.axes, position, strict=True)},
+    )
     known = model.values | dict(zip(symbols.values(), data, strict=True))
     formulas = [formula.xreplace(symbols) for formula in wall.values.values()]
     held = np.array([evaluate(formula, known, t=time, dimension=grid.dimension, **place) for formula in formulas])

@@ -294,7 +294,8 @@ class Evolution:
         system, state = self.window.system, self.state
         rate = np.abs(system.rate(self.time, state.u, state.scale))
         rate[:, self.problem.instant] = 0
-        speeds = zip(total(system.comm, rate.sum(axis=0)).tolist(), self.window.sizes(state), strict=True)
+        moved = total(system.comm, system.patch.volumes[system.patch.blocks.cells] @ rate)
+        speeds = zip(moved.tolist(), self.window.sizes(state), strict=True)
         return max((speed / size for speed, size in speeds if size), default=0.0)
 
     def _open(self, box: Box, whole: Array, time: float, entered: Array) -> Stage:

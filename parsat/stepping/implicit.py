@@ -86,7 +86,7 @@ def without_vacuum(system: System, stage: Stage, old: State, budget: Array) -> A
     if not any(system.form.singular_below) or old.least > 1e-9 * min(old.scale[:species]):
         return old.u.copy()
     step = np.zeros_like(old.u)
-    step[:species] = np.array(old.sizes[:species])[:, None] / problem.active_cells - old.u[:species]
+    step[:species] = np.array(old.sizes[:species])[:, None] / problem.volume - old.u[:species]
     return system.complete(stage, project(system, stage, old.u, _SPREAD, step, budget)[0])
 
 

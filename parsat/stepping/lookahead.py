@@ -34,7 +34,7 @@ def foresee(
         change = system.patch.owned(system.residual(stage, u))
         if solves and (change := window.newton.damp(stage, u, change)) is None:  # type: ignore
             break
-        sizes = total(system.comm, np.abs(change).sum(axis=0))
+        sizes = total(system.comm, system.patch.volumes[system.patch.blocks.cells] @ np.abs(change))
         gathering = np.isfinite(sizes) & (sizes > _GATHERING * before * stage.length)
         control, before = control.foreseen(np.where(gathering, sizes, 0).tolist(), end), sizes / stage.length
         if end < wanted or not gathering.any():

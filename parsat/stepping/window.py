@@ -85,7 +85,7 @@ class Window:
     def sizes(self, state: State) -> list[float]:
         """Return each column's size in L1."""
         return [
-            max(size, _OF_SUPPLY * self.problem.active_cells * supply)
+            max(size, _OF_SUPPLY * self.problem.volume * supply)
             for size, supply in zip(state.sizes, state.supply, strict=True)
         ]
 
@@ -134,8 +134,9 @@ def first_box(problem: Problem, whole: Array) -> Box:
 
 
 def can_shrink(problem: Problem) -> bool:
-    """Return whether vacuum stays vacuum until mass is carried into it."""
-    return problem.closed and not (any(problem.form.singular_below) or problem.model.fields or problem.model.diffusion)
+    """Return whether vacuum stays vacuum until mass is carried into it. A radial grid has too few cells to gain."""
+    spreads = any(problem.form.singular_below) or problem.model.fields or problem.model.diffusion
+    return problem.closed and not (spreads or problem.grid.radial)
 
 
 def occupied(problem: Problem, blocks: Blocks, density: Array, threshold: Array) -> Box:

@@ -155,7 +155,7 @@ class Run:
             self.species: tuple[str, ...] = tuple(self.model["species"])
             self.fields = layout.field_names(self.model)
             self.bound = float(file.attrs["bound"])
-            axes = [name for name in "xyz" if name in file]
+            axes = [name for name in "xyzr" if name in file]
             self.coordinates: dict[str, np.ndarray] = {name: file[name][...] for name in axes}
             ends = {name: file[name].attrs["bounds"] for name in axes}
             self.bounds = {name: (float(low), float(high)) for name, (low, high) in ends.items()}

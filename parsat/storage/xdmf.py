@@ -14,6 +14,7 @@ EDGES = "cell-edges"  # The group of series.h5 that holds the mesh. No species c
 def cell_edges(run: Run) -> dict[str, np.ndarray]:
     """Return the edges along x, y and z. The mesh is always 3D, since readers disagree on where a 2D one lies."""
     edges = {name: np.linspace(*ends, len(run.coordinates[name]) + 1) for name, ends in run.bounds.items()}
+    edges = {"x": edges["r"]} if "r" in edges else edges  # A radial run lies along x.
     thickness = min(along[1] - along[0] for along in edges.values())
     return {name: edges.get(name, np.array([-thickness / 2, thickness / 2])) for name in "xyz"}
 

@@ -20,7 +20,7 @@ Fingerprints = Mapping[str, Sequence[float]]
 
 def fingerprints(model: "Model", grid: "Grid") -> Fingerprints:
     """Return a few sums over the whole grid for each function, by its name. Not collective."""
-    stride = math.ceil((math.prod(grid.shape) / _MOST_POINTS) ** (1 / grid.dimension))
+    stride = math.ceil((math.prod(grid.shape) / _MOST_POINTS) ** (1 / len(grid.axes)))
     centres = [axis.centres[::stride] for axis in grid.axes]
     offsets = [np.arange(1 - axis.cells, axis.cells, stride) * axis.spacing for axis in grid.axes]
     entries = {

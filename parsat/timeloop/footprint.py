@@ -27,7 +27,7 @@ def working_bytes(
 
     The counts of numbers in a cell follow the peaks that drivers/benchmarks/memory.py measures.
     """
-    species, dimension = len(model.species), grid.dimension
+    species, dimension = len(model.species), len(grid.axes)
     unknowns = _unknowns(model)
     numbers: float = 10 + species * (13 + dimension) + species**2
     if controlled:  # The rates and the states that an error is measured from.
@@ -49,7 +49,7 @@ def working_bytes(
 
 def check(model: Model, grid: Grid, order: int = 1, explicit: bool = False) -> None:
     """Refuse a run that does not suit its grid, or that cannot fit in PETSc's indices or in memory. Collective."""
-    model.check_dimension(grid.dimension)
+    model.check_dimension(len(grid.axes), radial=grid.radial)
     _check_indices(model, grid, grid.comm.size)
     node = grid.comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed, available = node.size * working_bytes(model, grid, grid.comm.size, order, explicit), node_memory()
@@ -101,7 +101,7 @@ def _check_indices(model: Model, grid: Grid, ranks: int) -> None:
             f"{what} {unknowns:,} unknowns, and this PETSc can count to {most:,}. "
             "Use fewer cells, or a PETSc built with --with-64-bit-indices."
         )
-    entries = math.prod(_largest_block(grid, ranks)) * size**2 * (2 * grid.dimension + 1)
+    entries = math.prod(_largest_block(grid, ranks)) * size**2 * (2 * len(grid.axes) + 1)
     if entries > min(most, 2**32):
         raise InputError(
             f"{what} {entries:,} matrix entries on a rank, which can hold {min(most, 2**32):,}. "
