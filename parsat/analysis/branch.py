@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parsat.analysis.continuation import Continuation, Node
-from parsat.analysis.eigenvalues import Eigenvalues, sensitive, slepc, unexcluded
+from parsat.analysis.eigenvalues import Eigenvalues, sensitive, unexcluded
 from parsat.analysis.invariants import find_invariants
+from parsat.analysis.nearest import slepc
 from parsat.analysis.steady import Family, Steady, Unfit
 from parsat.errors import InputError
 from parsat.formula.names import shown, spelling, suggestion

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parsat.errors import SolverError
-from parsat.mesh.exchange import total
+from parsat.mesh.exchange import largest, total
 from parsat.runtime.parallel import PETSc
 from parsat.scheme.system import Stage, System
 from parsat.solve.jacobian import ExactJacobian, Linearisation, fill, new_level, row_weights
@@ -70,16 +70,16 @@ class Derivative:
 
     def at(self, system: System, time: float, u: Array, scale: Array, shift: float, calm: float = 0.0) -> None:
         """Linearise about `u`. Faces that are slower than `calm` take the mean of the upwind flux's two sides."""
+        if self._exact and system is not self.system:
+            self._exact.destroy()
+            self._exact = None
         self.system, self.shift = system, shift
         (stage, rows), form = placed(system, time, u, scale, 1 / shift), system.form
         self.now = Linearisation(replace(stage, calm=calm), rows, row_weights(system, stage, rows))
         self._rows, self._whole = self.now.weights[: u.shape[1]], self._level.matrix.mat
         fill(self._level, system, self.now)
-        if self._exact:
-            self._exact.destroy()
-            self._exact = None
         if form.mu.start > len(form.columns) or form.order == 2 or form.floating:  # The matrix leaves these out.
-            self._exact = ExactJacobian(self._level, system, convolve=True)
+            self._exact = self._exact or ExactJacobian(self._level, system, convolve=True)
             self._exact.at, self._whole = self.now, self._exact.mat
         self._ksp.setOperators(self._whole, self._level.matrix.mat)
         self._ksp.setUp()
@@ -108,6 +108,19 @@ class Derivative:
         self._given.setArray(rows.ravel())
         self._ksp.getPC().apply(self._given, self._found)
         return self._taken()
+
+    def left_out(self, change: Array) -> Array:
+        """Return by how much `roughly` misses a change of all the unknowns, given its rows in the whole system."""
+        self._given.setArray(change.ravel())
+        self._whole.mult(self._given, self._found)
+        return change - self.roughly(self._taken())
+
+    def is_monotone(self) -> bool:
+        """Return whether, in the assembled part for one column, each flux rises with the cell that it leaves and falls
+        with the one that it enters. Then that part lets no change grow."""
+        entries, slopes = self.system.slopes(self.now.stage, self.now.u)
+        signs = np.array([sign for entry in entries for sign in ((0.0,) if entry.axis < 0 else (1.0, -1.0))])
+        return not largest(self.comm, not (self.system.patch.owned(slopes, factors=signs) >= 0).all())
 
     def resolvent(self, change: Array, tolerance: float) -> Array:
         """Return the inverse of I - J / shift, applied to a change."""

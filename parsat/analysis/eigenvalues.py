@@ -2,26 +2,25 @@
 
 SLEPc's Krylov-Schur method, with shift and invert, finds those that are nearest to a small shift. The half-plane to
 their right is then searched in rings, each with a shift of its own size, which finds fast growth and fast oscillations.
+A gradient flow mostly needs only the first ring.
 The kept masses and the translations are deflated. All functions and methods are collective.
 """
 
 import math
 from functools import partial
-from importlib import import_module
-from types import ModuleType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from parsat.analysis.derivative import PREFIX, shell
+from parsat.analysis.derivative import PREFIX
 from parsat.analysis.exclusion import Region, examine, orthonormal
+from parsat.analysis.nearest import krylov_schur
 from parsat.analysis.steady import FAINT, Steady, Unfit
-from parsat.errors import ParsatError, SolverError
+from parsat.errors import SolverError
 from parsat.formula.functions import X, Y, Z
 from parsat.mesh.exchange import largest, total
 from parsat.model.model import Model
-from parsat.runtime.parallel import PETSc
 
 Array = np.ndarray
 ROUGH, EXACT = 1e-3, 1e-10  # Errors of an eigenvalue, relative to its distance from the shift.
@@ -39,13 +38,6 @@ class Modes(NamedTuple):
     vectors: Array  # As (mode, cell, column). Each is its mode, less some of those that were found before it.
     unstable: int
     suspect: complex | None  # Where a further eigenvalue was neither found nor excluded.
-
-
-def slepc() -> ModuleType:
-    try:
-        return import_module("slepc4py.SLEPc")
-    except ImportError as error:
-        raise ParsatError(f"Stability needs SLEPc, which did not load: {error}. Run `parsat doctor`.") from error
 
 
 def sensitive(rate: complex, error: float) -> str:
@@ -126,6 +118,7 @@ class Eigenvalues:
         known = self._extended(np.zeros((0, u.size)), self._neutral(tolerance))
         values, vectors = self._nearest(known, count or grew + 1, tolerance)
         known, region, suspect = self._extended(known, vectors), None, None
+        bounded = self._none_beyond_the_shift(tolerance)
         while self._free(known):
             if count is None:
                 edge = neutral if (values.real > -neutral).sum() >= grew else -neutral
@@ -134,7 +127,7 @@ class Eigenvalues:
                 edge = float(last.real + _TIE * abs(least - last))
             if region is None or edge != region.edge:
                 shift = max(least, _AHEAD * edge)
-                region = Region(shift, edge, 0.0, _RING * (shift - edge), self._real)
+                region = Region(shift, edge, 0.0, (2 if bounded else _RING) * (shift - edge), self._real)
             if region.shift != derivative.shift:
                 derivative.at(*self._state, region.shift, self._calm)
             apply = partial(self._resolvent, tolerance=tolerance)
@@ -144,7 +137,7 @@ class Eigenvalues:
             if len(found.values):
                 continue
             suspect = suspect or found.suspect
-            if found.last or found.suspect:
+            if bounded or found.last or found.suspect:
                 break
             region = Region(edge + _RING * region.far, edge, region.far, _RING**2 * region.far, self._real)
         # The solver's error may split a double eigenvalue into a complex pair.
@@ -220,8 +213,12 @@ class Eigenvalues:
         count = min(count, self._free(known))
         if count <= 0:
             return np.zeros(0, dtype=complex), known[:0]
+        apply = partial(self._resolvent, tolerance=tolerance)
         for spare, restarts in ((4 if tolerance > EXACT else 16, _NARROW), (80, _WIDE)):
-            values, vectors = self._krylov_schur(known, count, 2 * count + spare, restarts, tolerance)
+            width = min(2 * count + spare, self._free(known))
+            values, vectors = krylov_schur(
+                self._comm, apply, self._derivative.shift, known, self._start(), count, width, restarts, tolerance
+            )
             if len(values) >= count:
                 return values, vectors
         raise SolverError(
@@ -229,56 +226,28 @@ class Eigenvalues:
             f"fewer, or check that the grid resolves the state. -{PREFIX}ksp_monitor shows the linear solver."
         )
 
-    def _krylov_schur(
-        self, known: Array, count: int, width: int, restarts: int, tolerance: float
-    ) -> tuple[Array, Array]:
-        library, derivative, size = slepc(), self._derivative, known.shape[1]
-        failures: list[SolverError] = []
+    def _none_beyond_the_shift(self, tolerance: float) -> bool:
+        """Return whether a gradient flow surely has no eigenvalue above the shift. If so, it needs no rings.
 
-        def invert(_: Any, vector: Any, result: Any) -> None:
-            change = vector.getArray(readonly=True)
-            try:
-                change = change if failures else self._resolvent(change, tolerance)
-            except SolverError as failure:  # PETSc would print it, on every rank.
-                failures.append(failure)
-            result.setArray(change / -derivative.shift)
+        Its J is the sum of a local part and a convolution, both symmetric in one inner product. If the first lets
+        nothing grow, J has as many eigenvalues above the shift as K = (shift - local)^-1 convolution has above 1: the
+        principle of Birman and Schwinger. K is not stiff, and takes no inner iteration.
+        """
+        derivative, (system, _, u, scale) = self._derivative, self._state
+        problem = system.problem
+        symmetric = self._real and not problem.walls and bool(problem.temperatures or not problem.model.diffusion)
+        if not (symmetric and problem.order == 1 and not system.form.gradient and derivative.is_monotone()):
+            return False
+        if not problem.interaction:
+            return True
 
-        # Only the inverse of J - shift is ever applied, so the matrix is a stand-in that gives the sizes.
-        mat, eps = (
-            shell(self._comm, size, lambda vector, result: vector.copy(result)),
-            library.EPS().create(self._comm),
-        )
-        vectors = [mat.createVecRight() for _ in range(len(known) + 1)]
-        try:
-            for vector, values in zip(vectors, [self._start(), *known], strict=True):
-                vector.setArray(values)
-            eps.setOperators(mat)
-            eps.setProblemType(library.EPS.ProblemType.NHEP)
-            eps.setTarget(derivative.shift)
-            eps.setWhichEigenpairs(library.EPS.Which.TARGET_MAGNITUDE)
-            eps.setDimensions(count, min(max(min(width, self._free(known)), count + 1), mat.getSize()[0]))
-            eps.setTolerances(tolerance, restarts)
-            eps.setInitialSpace(vectors[:1])
-            eps.setDeflationSpace(vectors[1:])
-            transform = eps.getST()
-            transform.setType("sinvert")
-            transform.setMatMode(library.ST.MatMode.SHELL)
-            transform.getKSP().setType("preonly")
-            transform.getKSP().getPC().setType("python")
-            transform.getKSP().getPC().setPythonContext(SimpleNamespace(apply=invert))
-            eps.solve()
-            if failures:
-                raise failures[0]
-            values, basis = np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())], complex), []
-            vectors += mat.createVecs()
-            for index, value in enumerate(values):
-                eps.getEigenvector(index, *vectors[-2:])
-                basis.append(vectors[-1 if value.imag < 0 else -2].getArray().copy())
-            return values, np.array(basis)
-        finally:
-            for each in (eps, mat, *vectors):
-                each.destroy()
-            PETSc.garbage_cleanup(self._comm)
+        def apply(vector: Array) -> Array:
+            return (derivative.left_out(vector.reshape(u.shape) * scale) * derivative.evolving / scale).ravel()
+
+        # With the shift 1, the rates from 0 to 1 stand for the operator's eigenvalues from 1 upwards.
+        above_one, none = Region(1.0, 0.0, 0.0, 1 - EXACT, real=True), np.zeros((0, u.size))
+        found = examine(self._comm, apply, none, self._start(), self._free(none), above_one, tolerance)
+        return not len(found.values) and found.suspect is None
 
     def _check_tails(self, slow: float) -> None:
         """Far enough into a logarithmic entropy's tail, a cell that no force empties would pass for a neutral mode."""

@@ -45,6 +45,18 @@ def test_a_fast_short_wave_is_found_behind_many_slow_stable_ones():
     assert rates[0] == pytest.approx(growth.max(), rel=0.01)
 
 
+@pytest.mark.parametrize("density", [5, 8, 12, 60])
+def test_a_gradient_flow_hides_no_wave_on_either_side_of_the_shift(density):
+    """The shift is about the longest waves' rate of decay, and the short wave grows from slower to far faster."""
+    cells, length = 400, 50
+    h, k = length / cells, 2 * np.pi * np.fft.rfftfreq(cells, length / cells)[1:]
+    kernel = h * np.fft.rfft(np.exp(-(np.fft.fftfreq(cells, 1 / length) ** 4))).real[1:]
+    growth = -((2 / h * np.sin(k * h / 2)) ** 2) * (1 + density * kernel)
+    model = Model(entropy="rho * log(rho)", interaction="exp(-r^4)")
+    rates = Simulation(model, Grid(x=(0, length), cells=cells, periodic="x"), density).stability(1)
+    assert rates[0] == pytest.approx(growth.max(), rel=1e-6)
+
+
 def test_reactions_give_complex_rates():
     rates = Simulation(BRUSSELATOR, Grid(x=(0, 4), cells=64), {"u": 1, "v": 1}).stability()
     np.testing.assert_allclose(np.sort_complex(rates.round(8)), np.sort_complex(
