@@ -7,7 +7,7 @@ into a loop over cells, which takes each logarithm once, a loop over faces, and 
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from parsat.compiler.graph import Node, ordered
 
@@ -16,6 +16,12 @@ OUT, TALLIES, SCRATCH = "out", "tallies", "scratch"
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "less": "fcmp olt"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor"}
 Place = tuple[str, int]  # An array's name, and a row.
+
+
+class _Task(NamedTuple):
+    kind: Literal["store", "sum", "maximum"]
+    place: Place
+    value: Node
 
 
 class Assembly:
@@ -43,12 +49,14 @@ class Assembly:
         every = ordered([*(value for _, value in stores), *sums, *maxima], {})
         needed = dict.fromkeys(each.inputs[0] for each in every if each.name == "neighbour")
         self._homes = {value: (SCRATCH, k) for k, value in enumerate(v for v in needed if v.name != "row")}
-        work: dict[int, list[tuple[str, Any, Node]]] = defaultdict(list)
-        for place, value in [*((home, value) for value, home in self._homes.items()), *stores]:
-            work[max(value.depth, 0)].append(("store", place, value))
-        for k, value in enumerate([*sums, *maxima]):
-            work[max(value.depth, 0)].append(("sum" if k < len(sums) else "maximum", k, value))
-        self._body = [line for depth in sorted(work) for line in self._loop(depth, work[depth])]
+        tasks = [_Task("store", home, value) for value, home in self._homes.items()]
+        tasks += [_Task("store", place, value) for place, value in stores]
+        tasks += [_Task("sum", (TALLIES, k), value) for k, value in enumerate(sums)]
+        tasks += [_Task("maximum", (TALLIES, k), value) for k, value in enumerate(maxima, len(sums))]
+        loops = defaultdict(list)
+        for task in tasks:
+            loops[max(task.value.depth, 0)].append(task)
+        self._body = [line for depth in sorted(loops) for line in self._loop(depth, loops[depth])]
 
     def text(self, name: str) -> str:
         counts = ["i64 %length", *(f"i64 %stride{axis}" for axis in range(AXES))]
@@ -56,9 +64,10 @@ class Assembly:
         lines = [f"define void @{name}({arguments}) nounwind {{", *self._entry, *self._body, "ret void", "}"]
         return "\n".join([*lines, *sorted(self._declared)])
 
-    def _loop(self, depth: int, work: list[tuple[str, Any, Node]]) -> list[str]:
+    def _loop(self, depth: int, tasks: list[_Task]) -> list[str]:
         """It runs over as many whole vectors as have all their neighbours within the row."""
-        vector, body, head, tail, i = self._type, list[str](), list[str](), list[str](), f"%i{depth}"
+        vector, i = self._type, f"%i{depth}"
+        head, body, tail = list[str](), list[str](), list[str]()  # The carried values, the loop, and what follows it.
         offsets, values = set[tuple[int, int]](), dict[Node, str]()
 
         def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
@@ -67,6 +76,7 @@ class Assembly:
             return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
 
         def get(value: Node) -> str:
+            """Return the register with a value, after loading or working out whatever it still lacks."""
             pending = [value]
             while pending:
                 top, place = pending[-1], None
@@ -89,34 +99,43 @@ class Assembly:
             phi = f"phi {vector} [{first}, %start{depth}], [{name}next, %body{depth}]"
             head.append(f"{name} = {phi}")
 
-        for kind, target, value in work:
-            result, tally, lost = get(value), f"%tally{target}", f"%lost{target}"
+        for kind, place, value in tasks:
+            result, tally, lost = get(value), f"%tally{place[1]}", f"%lost{place[1]}"
             if kind == "store":
-                body.append(f"store {vector} {result}, {address(target)}")
+                body.append(f"store {vector} {result}, {address(place)}")
                 continue
             if kind == "sum":  # With Kahan's compensation, since a mass must not drift by more than round-off.
-                carried(tally, "zeroinitializer"), carried(lost, "zeroinitializer")
+                carried(tally, "zeroinitializer")
+                carried(lost, "zeroinitializer")
                 part = self._emit(body, f"fsub {vector} {result}, {lost}")
                 body.append(f"{tally}next = fadd {vector} {tally}, {part}")
-                body.append(
-                    f"{lost}next = fsub {vector} {self._emit(body, f'fsub {vector} {tally}next, {tally}')}, {part}"
-                )
+                gained = self._emit(body, f"fsub {vector} {tally}next, {tally}")
+                body.append(f"{lost}next = fsub {vector} {gained}, {part}")
                 whole = self._call(tail, "llvm.vector.reduce.fadd", "double", [("double", "0.0"), (vector, tally)])
             else:
                 carried(tally, self._constant(float("-inf")))
                 above = self._emit(body, f"fcmp ogt {vector} {result}, {tally}")
                 body.append(f"{tally}next = select <{self._lanes} x i1> {above}, {vector} {result}, {vector} {tally}")
                 whole = self._call(tail, "llvm.vector.reduce.fmax", "double", [(vector, tally)])
-            tail.append(f"store double {whole}, double* {self._number((TALLIES, target))}")
+            tail.append(f"store double {whole}, double* {self._number(place)}")
 
         behind, ahead = (self._reach(offsets, sign) for sign in (-1, 1))
         last = self._emit(self._entry, f"sub i64 {self._emit(self._entry, f'sub i64 %length, {ahead}')}, {self._lanes}")
         return [
-            *(f"br label %start{depth}", f"start{depth}:", f"br label %head{depth}", f"head{depth}:"),
-            *(f"{i} = phi i64 [{behind}, %start{depth}], [{i}next, %body{depth}]", *head),
-            *(f"{i}fits = icmp sle i64 {i}, {last}", f"br i1 {i}fits, label %body{depth}, label %end{depth}"),
-            *(f"body{depth}:", *body, f"{i}next = add i64 {i}, {self._lanes}", f"br label %head{depth}"),
-            *(f"end{depth}:", *tail),
+            f"br label %start{depth}",
+            f"start{depth}:",
+            f"br label %head{depth}",
+            f"head{depth}:",
+            f"{i} = phi i64 [{behind}, %start{depth}], [{i}next, %body{depth}]",
+            *head,
+            f"{i}fits = icmp sle i64 {i}, {last}",
+            f"br i1 {i}fits, label %body{depth}, label %end{depth}",
+            f"body{depth}:",
+            *body,
+            f"{i}next = add i64 {i}, {self._lanes}",
+            f"br label %head{depth}",
+            f"end{depth}:",
+            *tail,
         ]
 
     def _operate(self, lines: list[str], value: Node, inputs: list[str]) -> str:
@@ -126,19 +145,17 @@ class Assembly:
         if name == "number":
             number = self._emit(lines, f"load double, double* {self._number(value.detail)}")
             first = self._emit(lines, f"insertelement {vector} undef, double {number}, i32 0")
-            return self._emit(
-                lines, f"shufflevector {vector} {first}, {vector} undef, <{self._lanes} x i32> zeroinitializer"
-            )
+            to_all_lanes = f"<{self._lanes} x i32> zeroinitializer"
+            return self._emit(lines, f"shufflevector {vector} {first}, {vector} undef, {to_all_lanes}")
         if name in _INSTRUCTIONS or name in ("and", "or"):
             head = f"{_INSTRUCTIONS[name]} {vector}" if name in _INSTRUCTIONS else f"{name} {mask}"
             return self._emit(lines, f"{head} {', '.join(inputs)}")
         if name == "where":
             return self._emit(lines, f"select {mask} {inputs[0]}, {vector} {inputs[1]}, {vector} {inputs[2]}")
-        if name in ("negate", "undefined"):
-            return self._emit(
-                lines,
-                f"fneg {vector} {inputs[0]}" if name == "negate" else f"fcmp uno {vector} {inputs[0]}, {inputs[0]}",
-            )
+        if name == "negate":
+            return self._emit(lines, f"fneg {vector} {inputs[0]}")
+        if name == "undefined":
+            return self._emit(lines, f"fcmp uno {vector} {inputs[0]}, {inputs[0]}")
         symbol, is_vector = (f"llvm.{_INTRINSICS[name]}", True) if name in _INTRINSICS else self._linked(name)
         if is_vector:
             return self._call(lines, symbol, vector, [(vector, each) for each in inputs])
@@ -170,10 +187,8 @@ class Assembly:
         if (place, shift) not in self._shared:
             (array, row), (axis, steps), entry = place, shift, self._entry
             self.sizes[array] = max(self.sizes.get(array, 0), row + 1)
-            start, aside = (
-                self._emit(entry, f"mul i64 %length, {row}"),
-                self._emit(entry, f"mul i64 %stride{axis}, {steps}"),
-            )
+            start = self._emit(entry, f"mul i64 %length, {row}")
+            aside = self._emit(entry, f"mul i64 %stride{axis}, {steps}")
             offset = self._emit(entry, f"add i64 {start}, {aside}")
             self._shared[place, shift] = self._emit(entry, f"getelementptr double, double* %{array}, i64 {offset}")
         return self._shared[place, shift]

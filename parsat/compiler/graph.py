@@ -155,10 +155,12 @@ class Slopes:
     def _rule(self, value: Node) -> dict[Any, Node]:
         name, inputs, slopes = value.name, value.inputs, [self._found[each] for each in value.inputs]
         if name == "like":
-            return slopes[value.detail or self._matrix]
+            own, of_model = slopes
+            return of_model if value.detail or self._matrix else own
         if name == "neighbour":
-            moved = {key: neighbour(slope, *value.detail) for key, slope in slopes[0].items()}
-            return {(q, k + value.detail[1]): slope for (q, k), slope in moved.items()} if self._matrix else moved
+            axis, steps = value.detail
+            moved = {key: neighbour(slope, axis, steps) for key, slope in slopes[0].items()}
+            return {(column, away + steps): slope for (column, away), slope in moved.items()} if self._matrix else moved
         if name in ("less", "and", "or", "undefined"):
             return {}
         keys = dict.fromkeys(key for each in slopes for key in each)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
+import sympy
+
 from parsat.compiler.graph import Node, apply, node, ordered, where
 from parsat.formula.program import program
 
@@ -54,11 +56,11 @@ def lowered(values: Sequence[Node]) -> list[Node]:
     return [found[value] for value in values]
 
 
-def _steps(expr: object, variables: dict[str, Node]) -> Node:
+def _steps(expr: sympy.Expr, variables: dict[str, Node]) -> Node:
     (steps, (output,)), results = program((expr,)), list[Node]()
-    for name, array, inputs, _ in steps:
+    for name, constant, inputs, _ in steps:
         if not inputs:
-            results.append(variables[name] if array is None else node(array()))
+            results.append(variables[name] if constant is None else node(constant()))
         else:
             arguments = [results[i] for i in inputs]
             results.append(_FUNCTIONS[name](*arguments) if name in _FUNCTIONS else apply(name, *arguments))

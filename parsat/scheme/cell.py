@@ -8,21 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from parsat.compiler.graph import (
-    ONE,
-    ZERO,
-    Node,
-    Value,
-    apply,
-    formula,
-    larger,
-    like,
-    node,
-    numbers,
-    smaller,
-    summed,
-    where,
-)
+from parsat.compiler.graph import ONE, ZERO, Node, apply, formula, larger, like, node, numbers, smaller, summed, where
 from parsat.compiler.lowering import undefined
 from parsat.formula.functions import DIMENSION, SIGMA, R, T, X, Y, Z
 from parsat.model.saturation import KNEE
@@ -44,15 +30,14 @@ class Numbers:
         counts = (4, species, species**2 * form.gradient, form.dimension, len(form.parameters))
         given = iter(numbers("constants", sum(counts)))
         limits, self.temperatures, kappa, self.reciprocals, parameters = (list(islice(given, n)) for n in counts)
+        # The bound alpha; psi(0); the fitted flux's c; and the factor of the room's entropy.
         self.bound, self.free_psi, self.steepest_psi, self.room_temperature = limits
         self.kappa = [kappa[p * species : (p + 1) * species] for p in range(species)]
         self.time, self.length, self.smoothing, self.calm, *more = numbers("stage", 4 + 2 * columns)
         self.scale, self.lengths = more[:columns], more[columns:]
         self.floors = [FLOOR * size for size in self.scale[:species]]
-        self.symbols = dict(zip(form.parameters, parameters, strict=True)) | {
-            T: self.time,
-            DIMENSION: node(form.space),
-        }
+        self.symbols = dict(zip(form.parameters, parameters, strict=True))
+        self.symbols |= {T: self.time, DIMENSION: node(form.space)}
 
     def psi(self, sigma: Node) -> Node:
         """At the bound its slope is the one from below."""
@@ -67,7 +52,7 @@ class Numbers:
         return where(sigma < knee, larger(height, 0), line)
 
 
-def at_least(value: Node, floor: Value) -> Node:
+def at_least(value: Node, floor: Node | float) -> Node:
     """Return a value raised to a floor. Its slopes stay, or Newton's method could not leave the floor."""
     return like(larger(value, floor), value)
 
@@ -160,10 +145,8 @@ def diffusion_entropy(point: Point) -> tuple[list[Node], list[Node]]:
     shared = point.shared
     if not shared.form.entropic:
         return [], [ZERO] * len(point.density)
-    parts = [
-        t * log(larger(rho, floor))
-        for t, rho, floor in zip(shared.temperatures, point.density, shared.floors, strict=True)
-    ]
+    floored = map(larger, point.density, shared.floors)
+    parts = [temperature * log(rho) for temperature, rho in zip(shared.temperatures, floored, strict=True)]
     room = larger(shared.bound - point.sigma, FLOOR * shared.bound) if shared.form.bounded else ZERO
     of_room = shared.room_temperature * log(room) if shared.form.bounded else ZERO
     terms = [rho * part for rho, part in zip(point.density, parts, strict=True)]

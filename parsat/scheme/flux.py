@@ -40,87 +40,106 @@ class Face(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """By column, but for the dissipation."""
+    """What crosses a face, of one column."""
 
-    flux: list[Node]
-    upwind: list[Node]  # The paper's flux.
-    conductance: list[Node]  # D over the distance.
-    speed: list[Node]  # With a mobility it is M g, and so a flux already, ...
-    free: list[Node]  # ... and this is what the vacuum rule leaves of that.
+    flux: Node
+    upwind: Node  # The paper's flux.
+    conductance: Node  # D over the distance.
+    speed: Node  # With a mobility it is M g, and so a flux already, ...
+    free: Node  # ... and this is what the vacuum rule leaves of that.
     dissipation: Node
 
 
-def flow(face: Face) -> Flow:
+def flows(face: Face) -> list[Flow]:
     left, right, shared = face.left, face.right, face.left.point.shared
-    form, middle = shared.form, Point(shared, _mixed(face, 0.5), face.place)
-    force = [(a - b) * face.reciprocal for a, b in zip(left.xi, right.xi, strict=True)]  # g = -grad xi, (3.7e).
-    found, dissipation = Flow([], [], [], [], [], ZERO), ZERO
+    form, found = shared.form, []
+    force = [(a - b) * face.reciprocal for a, b in zip(left.xi, right.xi, strict=True)]  # g = -grad xi, (3.7d).
+    middle = Point(shared, _mixed(face, 0.5), face.place)
     for p, column in enumerate(form.columns):
-        conductance = _diffusivity(face, column.diffusion) * face.reciprocal if face.crossing[p] else ZERO
+        if not face.crossing[p]:
+            found.append(Flow(*[ZERO] * len(Flow._fields)))
+            continue
+        conductance = _diffusivity(face, column.diffusion) * face.reciprocal
         speed = middle.value(column.drift[face.axis]) if column.drift else ZERO
-        if column.mobility:  # (3.7c) and (3.7d).
+        if p >= form.species:
+            found.append(_of_signal(face, p, speed, conductance))
+        elif column.mobility:  # M g, (3.7c), beside the drift's own flux.
             weight = _weight(shared.steepest_psi * abs(speed), conductance) if face.fitted else ZERO
             upstream, downstream = _by_direction(speed, left.at_face[p], right.at_face[p])
             speed *= upstream + weight * (downstream - upstream)
             speed += summed(middle.value(entry) * g for entry, g in zip(column.mobility, force, strict=True))
-        elif p < form.species:
-            speed += force[p]
-        speed = speed if face.crossing[p] else ZERO
-        flux, upwind, least = (_of_species if p < form.species else _of_signal)(face, p, speed, conductance)
-        free = speed * _by_direction(speed, *(_carrier(side, p, side.at_face) for side in (left, right)))[0]
-        for values, value in zip(found[:-1], (flux, upwind, conductance, speed, free), strict=True):  # type: ignore
-            values.append(value)
-        if p < form.species and face.crossing[p]:
-            push = speed + (left.diffusion_xi[p] - right.diffusion_xi[p]) * face.reciprocal
-            dissipation += free * force[p] if column.mobility else least * push * push
-    if form.columns[0].mobility:
-        dissipation = larger(dissipation, 0) * smaller(left.psi_at_face, right.psi_at_face)
+            flow = _of_species(face, p, speed, conductance)
+            found.append(flow._replace(dissipation=flow.free * force[p]))
+        else:
+            found.append(_of_species(face, p, speed + force[p], conductance))
     if form.shared_psi:
-        found.flux[: form.species] = found.upwind[: form.species] = _with_one_psi(face, found.free[: form.species])
-    return found._replace(dissipation=dissipation)
+        for p, flux in enumerate(_with_one_psi(face, [flow.free for flow in found[: form.species]])):
+            found[p] = found[p]._replace(flux=flux, upwind=flux)
+    return found
 
 
-def _of_species(face: Face, p: int, speed: Node, conductance: Node) -> tuple[Node, Node, Node]:
-    """Return the flux, the paper's flux, and what multiplies the square of the speed in the dissipation."""
+def dissipation(face: Face, found: list[Flow]) -> Node:
+    """Return the rate at which the energy is proved to fall, as in the paper's two theorems on its dissipation."""
+    total = summed(flow.dissipation for flow in found)
+    if face.left.point.shared.form.has_mobility:
+        return larger(total, 0) * smaller(face.left.psi_at_face, face.right.psi_at_face)
+    return total
+
+
+def _of_species(face: Face, p: int, speed: Node, conductance: Node) -> Flow:
     left, right, shared = face.left, face.right, face.left.point.shared
-    forward = _carrier(left, p, left.at_face) * right.psi_at_face
-    backward = _carrier(right, p, right.at_face) * left.psi_at_face
+    lower, upper = _carrier(left, p, left.at_face), _carrier(right, p, right.at_face)
+    forward, backward = lower * right.psi_at_face, upper * left.psi_at_face
     carried = _by_direction(speed, forward, backward)[0]
     upwind = speed * carried  # (3.7b): nothing leaves an empty cell, and nothing enters a full one.
-    lower, upper = left.point.density[p], right.point.density[p]
 
     # For Newton's sake, the slopes may pass through vacuum, and take the mean of both sides of the kink at rest.
     extra = where(abs(speed) < shared.calm, (forward + backward) * 0.5 - carried, 0)
-    general = bool(shared.form.columns[p].mobility)
-    extra = like(extra if general else extra + shared.smoothing * shared.free_psi * shared.scale[p], 0)
-    if conductance is ZERO or not face.fitted:
-        flux = like(upwind, upwind + extra * speed) + conductance * (lower - upper)
-        return flux, upwind, smaller(forward, backward)
+    if not shared.form.has_mobility:
+        extra += shared.smoothing * shared.free_psi * shared.scale[p]
+    extra = like(extra, 0)
 
-    # Scharfetter and Gummel's flux, with saturation. docs/schemes.md proves its bounds.
-    cells = [_carrier(a, p, a.point.variables) * b.psi for a, b in ((left, right), (right, left))]
+    if conductance is ZERO or not face.fitted:
+        diffusive = conductance * (left.point.density[p] - right.point.density[p])
+        flux, least = like(upwind, upwind + extra * speed) + diffusive, smaller(forward, backward)
+    else:
+        flux, least = _fitted(face, p, speed, conductance, carried)
+        flux = like(flux, flux + where(conductance > 0, 0, extra) * speed)
+    push = speed + (left.diffusion_xi[p] - right.diffusion_xi[p]) * face.reciprocal
+    return Flow(flux, upwind, conductance, speed, speed * _by_direction(speed, lower, upper)[0], least * push * push)
+
+
+def _fitted(face: Face, p: int, speed: Node, conductance: Node, carried: Node) -> tuple[Node, Node]:
+    """Return Scharfetter and Gummel's flux with saturation, and m min(a, b), as docs/schemes.md names them.
+
+    `carried` is the paper's product of the density and psi, which at second order is limited.
+    """
+    left, right, shared = face.left, face.right, face.left.point.shared
+    lower, upper = left.point.density[p], right.point.density[p]
+    a, b = _carrier(left, p, left.point.variables) * right.psi, _carrier(right, p, right.point.variables) * left.psi
     if speed is ZERO:
-        return conductance * (lower - upper), ZERO, smaller(*cells)
-    upstream, downstream = _by_direction(speed, *cells)
+        return conductance * (lower - upper), smaller(a, b)
     pace = shared.steepest_psi * abs(speed)
-    if general:  # The speed holds a density already.
+    if shared.form.has_mobility:  # The speed holds a density already.
         pace /= larger(_by_direction(speed, lower, upper)[1], EPS * shared.scale[p])
-    weight, gain = _weight(pace, conductance), ZERO
+    weight, (upstream, downstream) = _weight(pace, conductance), _by_direction(speed, a, b)
     transport = speed * (upstream + weight * (downstream - upstream))
     flux = transport + conductance * (lower - upper)
-    if shared.form.order == 2:  # This scales only the part that vanishes in balance, and so keeps its sign.
-        gain = like((1 - 2 * weight) * where(upstream > 0, carried / upstream - 1, 0), 0, exact=False)
-        flux += gain * (transport + conductance * (lower * right.psi - upper * left.psi) / shared.steepest_psi)
-    return like(flux, flux + where(conductance > 0, 0, extra) * speed), upwind, smaller(*cells) * (1 + gain)
+    if shared.form.order == 1:
+        return flux, smaller(a, b)
+    # The limiter scales only S, the part that vanishes in balance, and so keeps its sign.
+    balance = transport + conductance * (lower * right.psi - upper * left.psi) / shared.steepest_psi
+    gain = like((1 - 2 * weight) * where(upstream > 0, carried / upstream - 1, 0), 0, exact=False)
+    return flux + gain * balance, smaller(a, b) * (1 + gain)
 
 
-def _of_signal(face: Face, p: int, speed: Node, conductance: Node) -> tuple[Node, Node, Node]:
+def _of_signal(face: Face, p: int, speed: Node, conductance: Node) -> Flow:
     """A signal takes up no room, and may be negative."""
     lower, upper = face.left.point.variables[p], face.right.point.variables[p]
     weight, (upstream, downstream) = _weight(abs(speed), conductance), _by_direction(speed, lower, upper)
     carried = _by_direction(speed, face.left.at_face[p], face.right.at_face[p])[0]
     value = upstream + weight * (downstream - upstream) + (1 - 2 * weight) * (carried - upstream)
-    return speed * value + conductance * (lower - upper), speed * carried, ZERO
+    return Flow(speed * value + conductance * (lower - upper), speed * carried, conductance, speed, ZERO, ZERO)
 
 
 def _by_direction(speed: Node, left: Node, right: Node) -> tuple[Node, Node]:
@@ -129,9 +148,12 @@ def _by_direction(speed: Node, left: Node, right: Node) -> tuple[Node, Node]:
 
 
 def _carrier(side: Side, p: int, values: list[Node]) -> Node:
-    """Return the density or, with a mobility, the vacuum rule's factor: 1, unless the cell is empty to round-off."""
+    """Return the density or, with a mobility, the vacuum rule's factor: 1, unless the cell is empty to round-off.
+
+    That is the matrix D of (3.7e) times the density, as the remark on vacuum alters it.
+    """
     shared, density = side.point.shared, at_least(values[p], 0)
-    return smaller(1, density * (1 / (EPS * shared.scale[p]))) if shared.form.columns[p].mobility else density
+    return smaller(1, density * (1 / (EPS * shared.scale[p]))) if shared.form.has_mobility else density
 
 
 def _with_one_psi(face: Face, free: list[Node]) -> list[Node]:

@@ -3,17 +3,11 @@
 Values of parameters are not part of it, so a new value compiles nothing.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
 
-from parsat.formula.functions import SIGMA
 from parsat.mesh.patch import Wall
-from parsat.model.entries import Entry
-from parsat.model.equation import Balance, Local, Part, Variation
-
-ZERO = sympy.S.Zero
 
 
 class Column(NamedTuple):
@@ -98,26 +92,3 @@ class Variant(NamedTuple):
     axis: int | None = None  # A splitting opens the faces across one axis, ...
     line: bool = False  # ... or those of one line.
     totals: tuple[tuple[int, tuple[float, ...]], ...] = ()  # Rows that give way to these sums of rows.
-
-
-@lru_cache(maxsize=1024)
-def split(formula: sympy.Expr, variables: tuple[sympy.Symbol, ...]) -> tuple[sympy.Expr, sympy.Expr]:
-    """Return the part of a sum that is a given field, and the part that follows the variables."""
-    return formula.as_independent(SIGMA, *variables, as_Add=True) if formula.has(SIGMA, *variables) else (formula, ZERO)
-
-
-def column_of(balance: Balance, xi: list[sympy.Symbol], general: bool, source: sympy.Expr) -> Column:
-    """`general` says that M is not diag(rho)."""
-    gradients = {symbol: entry for flux in balance.fluxes for symbol, entry in flux.gradients.items()}
-    drift = next((flux.velocity[::-1] for flux in balance.fluxes if flux.velocity), ())
-    mobility = tuple(gradients.get(symbol, ZERO) for symbol in xi) if general else ()
-    return Column(mobility, drift, gradients.get(balance.symbol, ZERO), source, balance.instant)
-
-
-def xi_of(parts: list[Part], variables: tuple[sympy.Symbol, ...]) -> tuple[Xi, Entry]:
-    """Return the local parts, and the potential that is to be sampled."""
-    convex, concave, potential = parts[:3]
-    assert isinstance(convex, Variation)
-    assert isinstance(concave, Variation)
-    given, response = split(potential.of, variables) if isinstance(potential, Local) else (potential[0], ZERO)
-    return Xi(convex.of, concave.of, response), given

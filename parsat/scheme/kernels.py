@@ -1,7 +1,7 @@
 """The compiled kernels of the scheme. Each is a function of a site, and all derivatives come from the graphs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -13,8 +13,9 @@ from parsat.compiler.lowering import undefined
 from parsat.formula.functions import SIGMA
 from parsat.runtime.signals import compiling
 from parsat.scheme import cell
+from parsat.scheme.flux import dissipation
 from parsat.scheme.form import Form, Variant
-from parsat.scheme.site import Site, WallSite
+from parsat.scheme.site import Crossing, Site, WallSite
 
 Recipe = Callable[..., Kernel]  # Its first argument is a site.
 CHANGE = "change_of_"  # Before an array's name, it names a change of that array.
@@ -124,7 +125,8 @@ def _least_diffusion(site: Site, p: int) -> Node:
         middle = [(a + b) * 0.5 for a, b in zip(point.variables, each.face.right.point.variables, strict=True)]
         values.append(where(each.area > 0, cell.Point(site.shared, middle, point.place).value(formula), values[0]))
     least = -largest([-value for value in values])
-    return where(undefined(0.0 - summed(values) + summed(values)), -math.inf, least)
+    total = summed(values)
+    return where(undefined(total - total), -math.inf, least)
 
 
 def largest(values: Sequence[Node]) -> Node:
@@ -133,50 +135,46 @@ def largest(values: Sequence[Node]) -> Node:
 
 def measure(site: Site) -> Kernel:
     """The sums and the maxima that `State` holds, in its order."""
-    form, point, species, shared = site.form, site.point, site.form.species, site.shared
+    form, point, species = site.form, site.point, site.form.species
 
-    def over_faces(value: Callable[[Any], Node]) -> Node:
-        return site.inside(summed(each.where_open(each.span * value(each)) for each in site.crossings))
+    def over_faces(values: Iterable[Node]) -> Node:
+        pairs = zip(site.crossings, values, strict=True)
+        return site.inside(summed(each.where_open(each.span * value) for each, value in pairs))
 
-    gradient = over_faces(site.gradient_energy)
-    dissipation = over_faces(lambda each: each.flow.dissipation * each.opened * site.acts)
-    held = [
-        over_faces(lambda each: abs(each.flow[k][p]))
-        for k in (3, 4)
-        for p in range(species * bool(form.columns[0].mobility))
-    ]  # noqa: B023
+    def over_cells(value: Node) -> Node:
+        return site.inside(site.volume * value)
+
+    gradient = over_faces(map(site.gradient_energy, site.crossings))
+    dissipated = over_faces(dissipation(each.face, each.flows) * each.opened * site.acts for each in site.crossings)
+    mobile = range(species if form.has_mobility else 0)
+    moving = [over_faces(abs(each.flows[p].speed) for each in site.crossings) for p in mobile]
+    moving += [over_faces(abs(each.flows[p].free) for each in site.crossings) for p in mobile]
     if not site.interior:
-        out = site.divergence([site.fluxes(each, each.flow.flux) for each in site.crossings], species)
-        inflow = [site.inside(site.volume * (source - lost)) for source, lost in zip(site.sources, out, strict=False)]
-        return Kernel([], [gradient, gradient, dissipation, *[ZERO] * len(site.base), *inflow, *held])
+        out = site.divergence([site.through(each, each.fluxes) for each in site.crossings], species)
+        inflow = [over_cells(source - lost) for source, lost in zip(site.sources, out, strict=False)]
+        return Kernel([], [gradient, gradient, dissipated, *[ZERO] * len(site.base), *inflow, *moving])
 
-    terms = cell.energy(point, site.distant)
+    terms, columns = cell.energy(point, site.distant), [abs(value) for value in site.u[: len(site.base)]]
     # The last bit of a density moves the energy by rho xi.
-    size = summed(
-        map(
-            abs,
-            [
-                *terms,
-                *(rho * (abs(xi) + t) for rho, xi, t in zip(point.density, site.xi, shared.temperatures, strict=True)),
-            ],
-        )
-    )
-    columns = [abs(value) for value in site.u[: len(site.base)]]
-    energy, size, *sizes = (site.inside(site.volume * value) for value in (summed(terms), size, *columns))
-    slopes, supplies = _source_slopes(site), []
-    for p in range(species, len(site.base)):
-        supply = summed(abs(slope * point.variables[q]) for q, slope in slopes[p].items()) * shared.lengths[p]
-        supply /= 1 + shared.lengths[p] * abs(slopes[p].get(p, ZERO))
-        supplies.append(where(supply < math.inf, supply, 0))
+    shifts = [rho * (abs(xi) + t) for rho, xi, t in zip(point.density, site.xi, site.shared.temperatures, strict=True)]
+    energy, size = (over_cells(summed(parts)) + gradient for parts in (terms, map(abs, terms + shifts)))
+    sums = [energy, size, dissipated, *map(over_cells, columns), *[ZERO] * species, *moving]
+
+    slopes = _source_slopes(site)
     turnover = largest([abs(own.get(p, ZERO)) for p, own in enumerate(slopes)])
-    diffusion = [
-        value
-        for p in varying(form)
-        for value in (-_least_diffusion(site, p), abs(point.value(form.columns[p].diffusion)))
-    ]
-    maxima = [largest([-rho for rho in point.density]), point.sigma, turnover, *columns, *supplies, *diffusion]
-    sums = [energy + gradient, size + gradient, dissipation, *sizes, *[ZERO] * species, *held]
+    maxima = [largest([-rho for rho in point.density]), point.sigma, turnover, *columns]
+    maxima += [_supply(site, p, slopes[p]) for p in range(species, len(site.base))]
+    for p in varying(form):
+        maxima += [-_least_diffusion(site, p), abs(point.value(form.columns[p].diffusion))]
     return Kernel([], sums, [site.inside(value, -math.inf) for value in maxima])
+
+
+def _supply(site: Site, p: int, slopes: dict[int, Node]) -> Node:
+    """Return how far a signal's sources could move it in the step, if their parts did not cancel."""
+    length = site.shared.lengths[p]
+    supply = summed(abs(slope * site.point.variables[q]) for q, slope in slopes.items()) * length
+    supply /= 1 + length * abs(slopes.get(p, ZERO))
+    return where(supply < math.inf, supply, 0)
 
 
 def relaxation(site: Site, longest: float) -> Kernel:
@@ -213,18 +211,19 @@ def traffic(site: Site) -> Kernel:
         pairs = zip(crossings, fluxes, strict=True)
         return site.per_volume * summed(site.around(each, larger(flux, 0), larger(-flux, 0)) for each, flux in pairs)
 
-    for kind in (1, 0):
-        fluxes = [site.fluxes(each, each.flow[kind][:species]) for each in crossings]
+    def exchange(crossing: Crossing, p: int) -> Node:
+        (conductance,) = site.through(crossing, [crossing.flows[p].conductance])
+        return site.around(crossing, conductance, conductance)
+
+    upwind = [site.through(each, [flow.upwind for flow in each.flows[:species]]) for each in crossings]
+    whole = [site.through(each, each.fluxes[:species]) for each in crossings]
+    for fluxes in (upwind, whole):
         rows += [leaving([own[p] for own in fluxes]) + larger(-local[p], 0) for p in range(species)]
         rows.append(leaving([-summed(own) for own in fluxes]) + larger(summed(local), 0))
+    signals = range(species, len(site.base))
     for p, slopes in enumerate(_source_slopes(site)):
-        conductances = [site.fluxes(each, [each.flow.conductance[p]])[0] for each in crossings]
-        exchange = site.per_volume * summed(
-            site.around(each, c, c) for each, c in zip(crossings, conductances, strict=True)
-        )
-        rows.append(
-            exchange + summed(abs(slope) for q, slope in slopes.items() if species <= min(p, q) <= q < len(site.base))
-        )
+        among_signals = summed(abs(slope) for q, slope in slopes.items() if p in signals and q in signals)
+        rows.append(site.per_volume * summed(exchange(each, p) for each in crossings) + among_signals)
     return Kernel([site.inside(row) for row in (*rows, _through_xi(site) * site.interior)])
 
 
@@ -237,20 +236,18 @@ def _through_xi(site: Site) -> Node:
         + laplacian * summed(map(abs, kappa))
         for xi, kappa in zip(form.xi, shared.kappa, strict=True)
     ]
-    rows = [
-        summed(abs(point.value(entry)) * each for entry, each in zip(column.mobility, stiffness, strict=True))
-        if column.mobility
-        else rho * own
-        for column, rho, own in zip(form.columns, point.density, stiffness, strict=False)
-    ]
-    return largest(rows) * shared.psi(point.sigma) * laplacian * 0.5
+    return largest(_times_mobility(site, stiffness)) * shared.psi(point.sigma) * laplacian * 0.5
+
+
+def _times_mobility(site: Site, vector: list[Node]) -> list[Node]:
+    """Return the product of a vector with the sizes of the entries of M."""
+    if not site.form.has_mobility:
+        return list(map(Node.__mul__, site.point.density, vector))
+    sizes = ([abs(site.point.value(entry)) for entry in c.mobility] for c in site.form.columns[: len(vector)])
+    return [summed(map(Node.__mul__, row, vector)) for row in sizes]
 
 
 def mobilities(site: Site) -> Kernel:
     """The largest of psi times the sum of the sizes in each row of M."""
-    point = site.point
-    sizes = [
-        summed(abs(point.value(entry)) for entry in c.mobility) if c.mobility else rho
-        for c, rho in zip(site.form.columns, point.density, strict=False)
-    ]
-    return Kernel([], [], [site.inside(size * site.shared.psi(point.sigma)) for size in sizes])
+    sizes, psi = _times_mobility(site, [ONE] * site.form.species), site.shared.psi(site.point.sigma)
+    return Kernel([], [], [site.inside(size * psi) for size in sizes])

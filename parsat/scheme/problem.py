@@ -10,24 +10,22 @@ import sympy
 
 from parsat.convolution.matrix import KernelMatrix
 from parsat.errors import InputError
-from parsat.formula.evaluation import derivative, evaluate
-from parsat.formula.functions import SIGMA, R, T, X, Y, Z
+from parsat.formula.evaluation import evaluate
+from parsat.formula.functions import SIGMA, T
 from parsat.formula.names import shown
 from parsat.mesh.blocks import Box
 from parsat.mesh.grid import Grid
 from parsat.mesh.patch import Patch, Wall
 from parsat.mesh.sampling import sample
-from parsat.model.data import data_symbols
 from parsat.model.entries import Entry
-from parsat.model.equation import Equation
 from parsat.model.fields import is_floating
 from parsat.model.model import Model
 from parsat.model.saturation import steepness
 from parsat.runtime.parallel import collectively
 from parsat.runtime.timing import Clock
-from parsat.scheme.form import ZERO, Form, OpenWall, column_of, split, xi_of
+from parsat.scheme.formulation import ZERO, formulate, has_cross_mobility, overfilling
 from parsat.scheme.totals import kept_totals
-from parsat.scheme.walls import Condition, check_axes, read_walls
+from parsat.scheme.walls import check_axes, read_walls
 
 Array = np.ndarray
 
@@ -72,13 +70,14 @@ class Problem:
             self.volume = grid.comm.allreduce(grid.measures(0, grid.axes[0].centres[grid.box])[0] @ self.own_inside)
         self.walls = read_walls(walls, model, grid)
         self.species, self.columns = len(model.species), len(model.columns)
-        self.overfilling = _overfilling(model, self.walls)
+        self.overfilling, self.cross_mobility = overfilling(model, self.walls), has_cross_mobility(model)
         formulas = list(self._formulas())
         for what, formula, _ in formulas:
             check_axes([formula], what, grid)
-        self.timed = [(formula, wall) for _, formula, wall in formulas if T in _symbols(formula)]
+        self.timed = [(formula, wall) for _, formula, wall in formulas if formula.has(T)]
         self.interaction = None if model.interaction is None else KernelMatrix(model, grid, average)
-        self.form = self._form(Equation.of(model), published)
+        formulation = formulate(model, grid, self.walls, order, average, published)
+        self.form, self.potential, self.forcing, self.data, self._sensed = formulation
         self.bound = math.inf if self.form.passable else model.bound
         self.instant = [p for p, column in enumerate(self.form.columns) if column.instant]
         self.levelless = [p for p in self.instant if is_floating(model.columns[p], model.fields)]
@@ -138,55 +137,8 @@ class Problem:
             **{f"fields.{name}": [field.of] for name, field in model.convolved.items()},
         }
         for what, entries in named.items():
-            yield from (
-                (what, entry, None) for entry in entries if isinstance(entry, sympy.Expr) and not entry.is_Number
-            )
+            yield from ((what, each, None) for each in entries if isinstance(each, sympy.Expr) and not each.is_Number)
         yield from ((wall.name, formula, wall.where) for wall in self.walls for formula in wall.values.values())
-
-    def _form(self, equation: Equation, published: bool) -> Form:
-        model, species, variables = self.model, self.species, self.model.variables
-        parts, self.potential = zip(*(xi_of(equation.definitions[xi], variables) for xi in equation.xi), strict=True)
-        sources = [balance.source for balance in equation.balances]
-        # Reactions are taken at the centres. Beside them an average would break the balance that keeps a bound.
-        reacts = any(split(source, variables)[1] != 0 for source in sources[:species])
-        self.forcing = [ZERO] * species
-        for p in range(0 if self.average and reacts else species):
-            self.forcing[p], sources[p] = split(sources[p], variables)
-        columns = tuple(
-            column_of(balance, equation.xi, p < species and model.mobility is not None, sources[p])
-            for p, balance in enumerate(equation.balances)
-        )
-        walls = tuple(
-            OpenWall(wall.where, tuple(wall.values), ())
-            if wall.kind == "value"
-            else OpenWall(wall.where, (), tuple(wall.values.items()))
-            for wall in self.walls
-        )
-        sensed = tuple(field.of for field in model.convolved.values())
-        (parts, columns, walls, sensed), self.data, located = _localised((parts, columns, walls, sensed))
-        self._sensed = dict(zip(model.convolved, sensed, strict=True))
-        below, above = _singularities(model.entropy, model.symbols, tuple(model.values.items()), model.bound)
-        matrix = model.mobility
-        self.cross_mobility = matrix is not None and any(
-            matrix[p, q] != 0 for p, q in np.ndindex(*matrix.shape) if p != q
-        )
-        return Form(
-            variables, tuple(model.values), (*(X, Y, Z)[: len(self.grid.axes) * located], *self.data.values()), columns,
-            parts, (model.entropy, model.concave_entropy), model.saturation, walls, len(self.grid.axes),
-            self.grid.dimension, self.order,
-            potential=any(not isinstance(entry, sympy.Expr) or entry != 0 for entry in self.potential),
-            forcing=any(entry != 0 for entry in self.forcing),
-            interaction=self.interaction is not None,
-            gradient=model.gradient is not None,
-            bounded=math.isfinite(model.bound),
-            passable=bool(self.overfilling) and not above,
-            # One psi serves only the energy, whose fall a mobility with diffusion lacks in any case.
-            shared_psi=self.cross_mobility and not (model.saturation is None or published or model.diffusion),
-            entropic=bool(model.diffusion) and matrix is None and all(_symbols(d) <= set(model.values) for d in model.diffusion or ()),
-            singular_below=below,
-            singular_above=above,
-            floating=tuple(p for p, c in enumerate(columns) if c.instant and not c.source.has(variables[p])),
-        )  # fmt: skip
 
     def _constants(self) -> Array:
         """Return the numbers that `Numbers` names."""
@@ -199,11 +151,10 @@ class Problem:
             found = [float(evaluate(formula, model.values)) / steepest for formula in model.diffusion or ()]
             self.temperatures = found if math.isinf(model.bound) or len(set(found)) == 1 else None
         temperatures = self.temperatures or [0.0] * self.species
-        kappa = [] if model.gradient is None else model.gradient.ravel()
+        kappa = [] if model.gradient is None else model.gradient.ravel().tolist()
         reciprocals = [1 / axis.spacing for axis in self.grid.axes[::-1]]
-        return np.array(
-            [model.bound, free, steepest, temperatures[0], *temperatures, *kappa, *reciprocals, *model.values.values()]
-        )
+        limits = [model.bound, free, steepest, temperatures[0]]
+        return np.array([*limits, *temperatures, *kappa, *reciprocals, *model.values.values()])
 
     def _rounds(self) -> Iterator[Round]:
         model, depths = self.model, dict[sympy.Symbol, int]()
@@ -220,67 +171,6 @@ class Problem:
             yield Round(sensed, KernelMatrix(model, self.grid, self.average, matrix), rows)
 
 
-@lru_cache(maxsize=4096)
-def _symbols(formula: sympy.Expr) -> frozenset[sympy.Symbol]:
-    return frozenset(formula.free_symbols)
-
-
 @lru_cache(maxsize=1024)
 def _without_sigma(formula: sympy.Expr, species: tuple[sympy.Symbol, ...]) -> sympy.Expr:
     return formula.xreplace({SIGMA: sympy.Add(*species)})
-
-
-@lru_cache(maxsize=64)
-def _localised(nested: tuple) -> tuple[Any, dict[sympy.Expr, sympy.Symbol], bool]:
-    """Put symbols for the data in nested tuples of formulas. Also return those, and whether position is used."""
-
-    def leaves(item: Any) -> list[sympy.Expr]:
-        return (
-            [leaf for part in item for leaf in leaves(part)]
-            if isinstance(item, tuple)
-            else [item] * isinstance(item, sympy.Expr)
-        )
-
-    def replaced(item: Any) -> Any:
-        if isinstance(item, tuple):
-            return getattr(item, "_make", tuple)(map(replaced, item))
-        return item.xreplace(data) if isinstance(item, sympy.Expr) else item
-
-    data = data_symbols(leaves(nested))
-    return replaced(nested), data, any(leaf.has(X, Y, Z, R) for leaf in leaves(replaced(nested)))
-
-
-@lru_cache(maxsize=64)
-def _singularities(
-    entropy: sympy.Expr, symbols: Sequence[sympy.Symbol], parameters: tuple, bound: float
-) -> tuple[tuple[bool, ...], bool]:
-    """Return for each species whether the entropy's slope is infinite in its vacuum, and whether it is at the bound."""
-
-    def infinite(states: Array) -> Array:
-        values = dict(parameters) | dict(zip(symbols, states.T, strict=True))
-        slopes = [
-            evaluate(derivative(entropy, s) + derivative(entropy, SIGMA), values, sigma=states.sum(axis=1))
-            for s in symbols
-        ]
-        return ~np.isfinite(slopes).all(axis=0)
-
-    size, each = bound if math.isfinite(bound) else 1.0, np.eye(len(symbols))
-    alone = infinite((1 - each) * size / (2 * len(symbols)))
-    below = alone if alone.any() else alone | infinite(0 * each)  # With nothing at all, log(sigma) is infinite too.
-    return tuple(below.tolist()), math.isfinite(bound) and bool(
-        infinite(np.vstack([each, 0 * each + 1 / len(each)]) * size).any()
-    )
-
-
-def _overfilling(model: Model, walls: Sequence[Condition]) -> str:
-    """Diffusion takes no notice of psi. It keeps the bound only if the total obeys a diffusion equation of its own."""
-    if not model.diffusion or math.isinf(model.bound):
-        return ""
-    numbers = {symbol: sympy.Float(value) for symbol, value in model.values.items()}
-    formulas = [f.xreplace(numbers) if f.free_symbols <= set(numbers) else f for f in model.diffusion]
-    if len({float(formula) if formula.is_Number else formula for formula in formulas}) > 1:
-        return "the species diffuse unequally, and that can overfill a cell"
-    held = [sum(p < len(formulas) for p in wall.values) for wall in walls if wall.kind == "value"]
-    if any(0 < count < len(formulas) for count in held):
-        return "a wall holds only some of the species, and their diffusion can overfill a cell"
-    return ""

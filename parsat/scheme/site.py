@@ -10,7 +10,7 @@ from parsat.formula.functions import X
 from parsat.mesh.patch import AREAS
 from parsat.scheme import cell
 from parsat.scheme.cell import Distant, Numbers, Point
-from parsat.scheme.flux import Face, Flow, Side, flow, limited_step
+from parsat.scheme.flux import Face, Flow, Side, flows, limited_step
 from parsat.scheme.form import Form, OpenWall, Variant
 
 # A floating field's matrix would be singular, so it gets a decay of this part of its slowest one.
@@ -21,10 +21,14 @@ class Crossing(NamedTuple):
     """A face with what flows through it."""
 
     face: Face
-    flow: Flow
+    flows: list[Flow]  # By column.
     area: Node  # Over the cells' width, so that a flux times this is a rate.
     span: Node  # The volume between its two sides.
     opened: bool  # Whether this stage lets anything through.
+
+    @property
+    def fluxes(self) -> list[Node]:
+        return [flow.flux for flow in self.flows]
 
     def where_open(self, value: Node) -> Node:
         """A formula need have no value at a face that is closed."""
@@ -43,9 +47,8 @@ class Site:
         self._old, place = rows("old", form.mu.stop) if variant.lagged else self.u, rows("place", len(form.place))
         self.point, self._before = (Point(self.shared, u[: len(form.variables)], place) for u in (self.u, self._old))
         potential = rows("potential", form.species) if form.potential else none
-        self.distant = Distant(
-            potential, *(u[form.convolutions] or none for u in (self.u, self._old)), self.u[form.mu] or none
-        )
+        convolved, old_convolved = (u[form.convolutions] or none for u in (self.u, self._old))
+        self.distant = Distant(potential, convolved, old_convolved, self.u[form.mu] or none)
         self.xi = cell.xi(self.point, self._before, self.distant)
         self.acts = rows("line", 1)[0] if variant.line else ONE
 
@@ -67,7 +70,7 @@ class Site:
                 along = self.form.dimension - 1 - axis
                 place[along] = left.point.place[along] + 0.5 / reciprocal
             face = Face(axis, left, right, place, reciprocal, (True,) * len(self.base), not self.variant.old_faces)
-            found.append(Crossing(face, flow(face), area * reciprocal, area, self.variant.axis in (None, axis)))
+            found.append(Crossing(face, flows(face), area * reciprocal, area, self.variant.axis in (None, axis)))
         return found
 
     @cached_property
@@ -76,11 +79,10 @@ class Site:
         form, point = self.form, self.point
         forcing = rows("forcing", form.species * form.forcing) + [ZERO] * len(form.columns)
         rates = [(point.growth if p < form.species else point.rate)(c.source) for p, c in enumerate(form.columns)]
-        return [
-            (rate + given) * self.acts * (not self.variant.axis) for rate, given in zip(rates, forcing, strict=False)
-        ]
+        acts = ZERO if self.variant.axis else self.acts  # The last axis is the first in array order.
+        return [(rate + given) * acts for rate, given in zip(rates, forcing, strict=False)]
 
-    def fluxes(self, crossing: Crossing, values: Sequence[Node]) -> list[Node]:
+    def through(self, crossing: Crossing, values: Sequence[Node]) -> list[Node]:
         """Return fluxes times the face's area, as far as this stage lets them through."""
         return [crossing.where_open(crossing.area * value * self.acts * crossing.opened) for value in values]
 
@@ -107,7 +109,7 @@ class Site:
             local = [self.inside(row, self.u[q]) for row, q in zip(local, form.unknowns, strict=True)]
         else:
             local = [self.inside(-source) for source in self._with_totals(sources)] + [ZERO] * len(self.u[form.mu])
-        fluxes = [self._with_totals(over_the_step(self.fluxes(each, each.flow.flux))) for each in self.crossings]
+        fluxes = [self._with_totals(over_the_step(self.through(each, each.fluxes))) for each in self.crossings]
         return local, [[*own, *self.gradient_fluxes(each)] for own, each in zip(fluxes, self.crossings, strict=True)]
 
     def divergence(self, fluxes: Sequence[Sequence[Node]], count: int) -> list[Node]:
@@ -191,13 +193,15 @@ class WallSite(Site):
             return []
         none, reciprocal = [ZERO] * self.form.species, self.shared.reciprocals[self._axis]
         point, before = self._on_wall(self.u), self._on_wall(self._old)
-        distant = Distant(*([*map(_extrapolated, values)] for values in self.distant[:-1]), none)  # type: ignore
+        potential, convolved, old_convolved, _ = ([*map(_extrapolated, values)] for values in self.distant)
+        distant = Distant(potential, convolved, old_convolved, mu=none)
         outer = self._side(point, before, cell.xi(point, before, distant, self._softened(point)))
         outer = outer._replace(point=Point(self.shared, point.variables, self.point.place))  # D is the first cell's.
-        sides = [self._side(self.point, self._before, self.xi), outer][:: 1 if self._upper else -1]
+        inner = self._side(self.point, self._before, self.xi)
+        left, right = (inner, outer) if self._upper else (outer, inner)
         crossing = tuple(p in self._wall.held for p in range(len(self.base)))
-        face = Face(self._axis, sides[0], sides[1], self._place, 2 * reciprocal, crossing, not self.variant.old_faces)
-        return [Crossing(face, flow(face), self._area * reciprocal, self._area * 0.5, self._is_open)]
+        face = Face(self._axis, left, right, self._place, 2 * reciprocal, crossing, not self.variant.old_faces)
+        return [Crossing(face, flows(face), self._area * reciprocal, self._area * 0.5, self._is_open)]
 
     @cached_property
     def sources(self) -> list[Node]:

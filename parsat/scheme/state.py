@@ -58,7 +58,7 @@ def measure(system: System, stage: Stage, u: Array) -> State:
         def take(count: int | None) -> list[float]:
             return list(islice(found, count))
 
-        sums.flat = take(sums.size)
+        sums = np.reshape(take(sums.size), sums.shape)
         energy, energy_size, dissipation = (system.problem.grid.cell_volume * each for each in take(3))
         sizes, inflow, fluxes = take(columns), take(species), take(moving)
         depth, most, turnover = take(3)

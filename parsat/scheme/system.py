@@ -68,11 +68,9 @@ class System:
         self._given: dict[Any, Array] = {"constants": problem.constants, "geometry": patch.geometry}
         if self.form.place:
             every = np.arange(blocks.count)
-            place = [
-                *patch.positions(every)[: len(grid.axes) * (X in self.form.place)],
-                *problem.data_at(problem.data, patch, every),
-            ]
-            self._given["place"] = patch.spread(np.column_stack(place))
+            position = patch.positions(every)[: len(grid.axes)] if X in self.form.place else ()
+            data = problem.data_at(problem.data, patch, every)
+            self._given["place"] = patch.spread(np.column_stack([*position, *data]))
         self._beside = [self._place_wall(k) for k in range(len(self.boundaries))]
         self._wall_data = [
             problem.data_at(data_symbols(w.values.values()), patch, b.cells)
@@ -80,9 +78,8 @@ class System:
         ]
         self._given |= self._sampled(0.0, timed=False)
         self._shares = self._place_floating() if self.form.floating else []
-        self._convolvers = [
-            self._convolver(each) for each in (*(r.kernels for r in problem.rounds), problem.interaction)
-        ]
+        matrices = [*(each.kernels for each in problem.rounds), problem.interaction]
+        self._convolvers = list(map(self._convolver, matrices))
 
     def stage(
         self,
@@ -105,7 +102,8 @@ class System:
         # The rate is multiplied by the time in which the field would relax, so that the residual has about the size
         # of its error. A rough time will do. It is a power of 2, which seldom changes.
         longest = max(axis.high - axis.low for axis in problem.grid.axes)
-        rates = total(self.comm, self.run(kernels.relaxation, stage, base, longest, walls=False)[1]) / problem.volume
+        _, sums = self.run(kernels.relaxation, stage, base, longest, walls=False)
+        rates = total(self.comm, sums) / problem.volume
         for p, rate in zip(problem.instant, rates.tolist(), strict=True):
             stage.relaxation[p] = 2.0 ** -math.frexp(rate)[1] if rate > math.sqrt(LIMIT) else 1.0
         return Stage(time, length, base, scale, stage.relaxation, variant, given)
@@ -127,10 +125,9 @@ class System:
     def convolve(self, stage: Stage, u: Array, changes: Arrays) -> None:
         """Set the convolutions' rows of `u`. With `changes`, as for `tangent`, set those of the state's change."""
         problem, patch, target = self.problem, self.patch, changes.get("u", u)
+        names = _names(changes)
         for (formulas, _, rows), convolver in zip(problem.rounds, self._convolvers, strict=False):
-            sensed = self.run(kernels.sensed, stage, u, formulas, _names(changes), more=_renamed(changes), walls=False)[
-                0
-            ]
+            sensed, _ = self.run(kernels.sensed, stage, u, formulas, names, more=_renamed(changes), walls=False)
             target[rows] = patch.spread(self._convolved(convolver, sensed, len(rows)) * patch.active[:, None])
         if problem.interaction:
             found = self._convolved(self._convolvers[-1], target[: problem.species], problem.species)
@@ -144,9 +141,8 @@ class System:
     def tangent(self, stage: Stage, u: Array, changes: Arrays) -> Array:
         """Return the change of the residual of each unknown, for small changes of "u" and of the stage's arrays."""
         with self.clock("fluxes"):
-            return self._centred(
-                self.run(kernels.tangent, stage, u, _names(changes), more=_renamed(changes))[0], changes["u"]
-            )
+            rows, _ = self.run(kernels.tangent, stage, u, _names(changes), more=_renamed(changes))
+            return self._centred(rows, changes["u"])
 
     def slopes(self, stage: Stage, u: Array) -> tuple[tuple[kernels.Entry, ...], Array]:
         """Return the entries of the Jacobian that couple neighbours, and their rows of numbers.
@@ -178,14 +174,15 @@ class System:
             own = {
                 name: arrays[name, k] if (name, k) in arrays else _taken(arrays[name], cells) for name in kernel.inputs
             }
-            more, sums = kernel((len(cells), len(first), 0, 0), own)
-            rows[: len(more), first] += more[:, : len(first)]
+            added, sums = kernel((len(cells), len(first), 0, 0), own)
+            rows[: len(added), first] += added[:, : len(first)]
             tallies[: len(sums)] = map(float.__add__, tallies, sums)
         return rows, tallies
 
     def destroy(self) -> None:
-        for each in (*filter(None, self._convolvers), self.patch):
-            each.destroy()
+        for convolver in filter(None, self._convolvers):
+            convolver.destroy()
+        self.patch.destroy()
 
     def _place_wall(self, k: int) -> Array:
         """Return the cells that a wall's kernels work on: the first ones, the second ones, and padding."""
@@ -255,9 +252,8 @@ def _names(changes: Arrays) -> tuple[Any, ...]:
 
 
 def _renamed(changes: Arrays) -> Arrays:
-    return {
-        CHANGE + key if isinstance(key, str) else (CHANGE + key[0], key[1]): value for key, value in changes.items()
-    }
+    """Return the changes under the names that kernels know them by."""
+    return {CHANGE + key if isinstance(key, str) else (CHANGE + key[0], key[1]): changes[key] for key in changes}
 
 
 def _taken(array: Array, cells: Array) -> Array:

@@ -41,7 +41,10 @@ def compiled(formulas, x, y, rho):
     nodes = [graph.formula(each, values | {MODEL.symbols[0]: density, SIGMA: density}) for each in formulas]
     slopes = graph.Slopes({density: {0: graph.ONE}})
     kernel = Kernel([*nodes, *(slopes(each).get(0, graph.ZERO) for each in nodes)])
-    arrays = {"u": np.pad([x, y, rho], ((0, 0), (0, length - len(x)))), "parameters": np.array([*MODEL.values.values()])}
+    arrays = {
+        "u": np.pad([x, y, rho], ((0, 0), (0, length - len(x)))),
+        "parameters": np.array([*MODEL.values.values()]),
+    }
     return kernel((length, 1, 0, 0), arrays)[0][:, : len(x)].reshape(2, len(formulas), -1)
 
 

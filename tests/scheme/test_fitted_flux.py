@@ -171,7 +171,9 @@ def test_the_flux_itself_drains_no_empty_cell_and_feeds_no_full_one(name, order,
     simulation = Simulation(model, LINE, start, order=order)
     density, state = simulation.gather(), simulation.evolution.state
     system = simulation.evolution.window.system
-    rate = np.moveaxis(simulation.evolution.window.whole(system.patch.spread(system.rate(0, state.u, state.scale))), -1, 0)
+    rate = np.moveaxis(
+        simulation.evolution.window.whole(system.patch.spread(system.rate(0, state.u, state.scale))), -1, 0
+    )
     assert (rate[density == 0] > -1e-11).all()
     assert (rate.sum(axis=0)[density.sum(axis=0) >= model.bound] < 1e-11).all()
 

@@ -117,6 +117,18 @@ def test_the_row_of_a_total_is_the_weighted_sum_of_the_rows():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["local", "gradient", "everything", "fields", "fields and a mobility", "fitted, beside walls", "fitted, at second order", "a drifting signal"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "local",
+        "gradient",
+        "everything",
+        "fields",
+        "fields and a mobility",
+        "fitted, beside walls",
+        "fitted, at second order",
+        "a drifting signal",
+    ],
+)
 def test_the_jacobian_matches_differences_in_parallel(name):
     check(name)
