@@ -53,9 +53,11 @@ class Assembly:
         tasks += [_Task("store", place, value) for place, value in stores]
         tasks += [_Task("sum", (TALLIES, k), value) for k, value in enumerate(sums)]
         tasks += [_Task("maximum", (TALLIES, k), value) for k, value in enumerate(maxima, len(sums))]
-        loops = defaultdict(list)
+        loops, deepest = defaultdict(list), max((task.value.depth for task in tasks), default=0)
         for task in tasks:
-            loops[max(task.value.depth, 0)].append(task)
+            # A result that looks back would keep an earlier loop from the first ghost cells, so it waits for the last.
+            waits = task.place[0] != SCRATCH and task.value.depth > 0
+            loops[deepest if waits else max(task.value.depth, 0)].append(task)
         self._body = [line for depth in sorted(loops) for line in self._loop(depth, loops[depth])]
 
     def text(self, name: str) -> str:
