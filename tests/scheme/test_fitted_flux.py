@@ -18,6 +18,7 @@ GRIDS = {
     "three cells": {"x": (-1, 1), "cells": 3},
     "a line": {"x": (-1, 1), "cells": 41},
     "a plate with a hole": {"x": (-1, 1), "y": (-1, 1), "cells": (9, 6), "mask": "r > 0.3", "periodic": "y"},
+    "a ball": {"r": (0, 1), "dimension": 3, "cells": 7},
     "a box": {"x": (-1, 1), "y": (0, 1), "z": (0, 0.5), "cells": (4, 3, 2)},
 }
 
