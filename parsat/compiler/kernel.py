@@ -58,7 +58,8 @@ class Kernel:
 
     def __call__(self, layout: tuple[int, ...], arrays: Mapping[Any, Array]) -> tuple[Array, list[float]]:
         """Return the rows, and the sums with the maxima. `layout` is the rows' length and the axes' strides."""
-        out, tallies = np.empty((self._rows, layout[0])), np.empty(-self._sizes[TALLIES])
+        out = arrays[OUT] if OUT in arrays else np.empty((self._rows, layout[0]))
+        tallies = np.empty(-self._sizes[TALLIES])
         given = [out, tallies, np.empty((self._sizes[SCRATCH], layout[0])), *map(arrays.__getitem__, self.inputs)]
         self._function(*layout, *map(operator.call, _views(self, layout[0]), given))
         return out, tallies.tolist()

@@ -80,6 +80,25 @@ class Blocks:
         """Where each of this rank's cells lies in a ghosted field."""
         return np.arange(self.ghosted_count, dtype=np.uint32).reshape(self.ghosted_shape)[self.interior].ravel()
 
+    @cached_property
+    def halo(self) -> list[tuple[Box, int | None, Box, int | None]]:
+        """For each direction with a neighbour: the layers to send and whither, and those to receive and whence.
+
+        They index ghosted fields that have the shape (row, [z,] [y,] x).
+        """
+        found, place, width = [], np.unravel_index(self.rank, self.processes), self.width
+        for axis, (count, periodic) in enumerate(zip(self.processes, self.periodic, strict=True)):
+            before, after = (
+                int(np.ravel_multi_index((*place[:axis], index, *place[axis + 1 :]), self.processes, mode="wrap"))
+                if periodic or 0 <= index < count
+                else None
+                for index in (place[axis] - 1, place[axis] + 1)
+            )
+            starts = (0, width, self.shape[axis], self.shape[axis] + width)
+            below, first, last, above = ((*[slice(None)] * (axis + 1), slice(at, at + width)) for at in starts)
+            found += [(first, before, above, after), (last, after, below, before)] * (count > 1 or periodic)
+        return found
+
     def numbering(self) -> np.ndarray:
         """Return the global number of each ghosted cell, counted rank by rank as PETSc does, or -1 beyond a wall."""
         owners, offsets, sides, exists = [], [], [], []

@@ -73,6 +73,16 @@ class Patch:
         _transpose(self.ghosts(field.shape[1]).exchange(field), out)
         return out
 
+    def exchange(self, rows: Array) -> None:
+        """Fill the ghost cells of some rows in place, which spares the copies that `spread` makes. Collective."""
+        blocks = self.blocks
+        for sent, target, received, source in blocks.halo:
+            cells = rows[:, : blocks.ghosted_count].reshape(-1, *blocks.ghosted_shape)
+            buffer = np.zeros(cells[received].shape)
+            target, source = (MPI.PROC_NULL if rank is None else rank for rank in (target, source))  # noqa: PLW2901
+            self.comm.Sendrecv(np.ascontiguousarray(cells[sent]), target, recvbuf=buffer, source=source)
+            cells[received] = buffer
+
     def owned(self, rows: Array, out: Array | None = None, factors: Array | None = None) -> Array:
         """Return this rank's own cells of some rows, each times its factor."""
         out = np.empty((self.blocks.count, len(rows))) if out is None else out

@@ -282,8 +282,10 @@ class _Solve:
         else:
             findings.moved += convergence.relative(norms.change.maxima, norms, stage)
             findings.wild_guess = verdict.residual > FAR
-        if verdict.solved and self._has_totals and (
-            iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed)
+        if (
+            verdict.solved
+            and self._has_totals
+            and (iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed))
         ):
             return _CONVERGED
         if norms.merit < self._best[1] / 2:

@@ -18,7 +18,9 @@ _FADING = 0.6  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
-_AT_A_JUMP = 0.25  # Of the tolerance, within a refused step. That may hold a jump, whose error the estimate understates.
+_AT_A_JUMP = (
+    0.25  # Of the tolerance, within a refused step. That may hold a jump, whose error the estimate understates.
+)
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.
@@ -98,11 +100,16 @@ class Controller(NamedTuple):
         If the tolerance is not `shared` out by order, all of it is the step's.
         """
         dt, used = end - time, outcome.order
-        allowed = self.allowed(outcome.change, outcome.size, tolerance * (_AT_A_JUMP if self.refused_until > time else 1))
+        allowed = self.allowed(
+            outcome.change, outcome.size, tolerance * (_AT_A_JUMP if self.refused_until > time else 1)
+        )
         errors = {k: max(1e-30, *map(float.__truediv__, each, allowed)) for k, each in outcome.errors.items()}
         shares = _SHARES if shared else {1: 1.0}
         # An order may take the step of a lower one that is less accurate.
-        lengths = {k: max((shares[j] / max(errors[j], error)) ** (1 / (j + 1)) for j in errors if j <= k) for k, error in errors.items()}
+        lengths = {
+            k: max((shares[j] / max(errors[j], error)) ** (1 / (j + 1)) for j in errors if j <= k)
+            for k, error in errors.items()
+        }
         factors = {k: min(_SAFETY * lengths[k], _GROWTH[k], self._following(outcome, k)) for k in errors}
         refused = not lengths[used] * _REFUSED >= 1 and dt > 2 * self.shortest(time)
         held = self.held + 1 if used == self.order else 0

@@ -10,6 +10,7 @@ from parsat.errors import InputError, SolverError
 from parsat.mesh.blocks import Box
 from parsat.mesh.exchange import total
 from parsat.runtime.parallel import PETSc
+from parsat.scheme.cell import CUT_OFF
 from parsat.scheme.guarantees import ENERGY, guarantees
 from parsat.scheme.problem import Problem
 from parsat.scheme.state import State, at_rest, check_diffusion, check_finite
@@ -27,10 +28,11 @@ from parsat.stepping.limits import broken_bound
 from parsat.stepping.settling import DEFAULT_THRESHOLD, Settling
 from parsat.stepping.steppers import BDF, Request, Step, Stepper
 from parsat.stepping.timetable import plain_end
-from parsat.stepping.window import Window, first_box
+from parsat.stepping.window import Window, can_shrink, first_box
 
 Array = np.ndarray
 _MOST_HALVINGS = 12  # Of a fixed step that cannot be solved.
+_EXPLICIT_SETBACKS = 8  # Recent failures after which the implicit step takes over.
 _SETBACKS = 20  # Recent failures after which a bound is suspected. A sink can crawl on in steps that hide it.
 
 
@@ -53,6 +55,11 @@ class Evolution:
         check_finite(self.window.system, stage, self.state)
         self.guarantees = guarantees(problem, self.state.most, fixed.caveat(bool(problem.model.diffusion)))
         self._checks = Checks(problem, self.guarantees[ENERGY] is None)
+        self.may_go_explicitly = (
+            self._checks.dissipative
+            and can_shrink(problem)
+            and not (problem.timed or problem.form.gradient or problem.form.walls or options.steered())
+        )
         self.first_notices = list(filter(None, [self._checks.vacuum_notice(self.state)]))  # Shown with the traps.
         self.steps, self._first_mass, self._first_peak = 0, self.window.mass(self.state), self.state.most
         self._begin_control({})
@@ -143,9 +150,8 @@ class Evolution:
             end = control.end_of_step(time, limit, self._longest)
             if self.problem.timed:
                 end = plain_end(self.window.system, self.state, time, end, control.shortest(time))
-            request = Request(
-                end, self._checks.dissipative, False, control.order, partial(control.allowed_to_newton, tolerance)
-            )
+            allowed = partial(control.allowed_to_newton, tolerance)
+            request = Request(end, self._checks.dissipative, False, control.order, allowed, self._goes_explicitly())
             try:
                 step, after, better = self._attempt(stepper, request)
             except Unsolved as failure:
@@ -246,10 +252,18 @@ class Evolution:
         )
         return dissipated / (time - start), better
 
+    def _goes_explicitly(self) -> bool:
+        """Return whether to try Chebyshev's method: in a gradient flow with fronts, unless it keeps failing."""
+        state = self.state
+        return self.may_go_explicitly and state.least < CUT_OFF * state.most and self._setbacks < _EXPLICIT_SETBACKS
+
     def _retreat(self, failure: Unsolved, end: float, until: float) -> None:
         """Choose a shorter step after one that was not solved, or give up."""
         dt, self._setbacks = end - self.time, self._setbacks + 1
         self._pace = self._pace.after(self.time, until, solved=False)
+        if failure.explicit:
+            self._control = self._control.shortened(0.6 * dt)
+            return
         self._trouble = failures.unsolved_at(self.window, self.state) if failure.limit is None else ""
         stuck = self._setbacks > _SETBACKS and broken_bound(self.window.system, self.state, end, dt)
         if stuck or dt < 100 * self._control.shortest(self.time):

@@ -23,10 +23,13 @@ ENERGY_NOISE = 1e-15  # A smaller excess of the energy, relative to its size, is
 
 
 class Unsolved(Exception):
-    """A step that was not taken. With a `limit`, it was longer than the scheme allows."""
+    """A step that was not taken. With a `limit`, it was longer than the scheme allows.
 
-    def __init__(self, limit: float | None = None) -> None:
-        self.limit = limit
+    If it was `explicit` by parsat's own choice, an implicit one may yet succeed.
+    """
+
+    def __init__(self, limit: float | None = None, explicit: bool = False) -> None:
+        self.limit, self.explicit = limit, explicit
 
 
 def energy_excess(old: State, new: State, length: float) -> float:

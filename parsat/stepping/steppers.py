@@ -14,7 +14,7 @@ from parsat.scheme.system import Stage, System
 from parsat.solve.convergence import TOLERANCE, Accuracy
 from parsat.solve.newton import Newton
 from parsat.solve.projection import project, restore_masses
-from parsat.stepping import implicit
+from parsat.stepping import chebyshev, implicit
 from parsat.stepping.history import HIGHEST, History, Past
 from parsat.stepping.implicit import ENERGY_NOISE, Unsolved, energy_excess, stage_after
 from parsat.stepping.limits import step_limit
@@ -23,6 +23,7 @@ from parsat.stepping.window import Window
 Array = np.ndarray
 Errors = dict[int, list[float]]  # By order and column: the local error, in L1.
 _LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF would magnify the last step's noise.
+_AT_FRONTS = 0.2  # The part of an explicit step's error that lasts. Most lies in ripples at the fronts, which die away.
 _BEST_GUESS = 3  # The highest degree of a polynomial that serves only as a guess. More cost memory, and gain little.
 
 
@@ -32,6 +33,7 @@ class Request(NamedTuple):
     patient: bool  # Whether to do all that can be done before giving up.
     order: int = 2  # In time, if the stepper has a choice.
     allowed: Callable[[Sequence[float], Sequence[float]], list[float]] | None = None  # To Newton, under error control.
+    explicit: bool = False  # Whether Chebyshev's method may take the step.
 
 
 class Step(NamedTuple):
@@ -40,6 +42,7 @@ class Step(NamedTuple):
     entered: Array  # The mass that has come in through the walls by its end.
     order: int = 1  # In time. At 1, the energy falls by at least dt times the dissipation.
     limit: float = math.inf  # The longest step that the scheme would have allowed.
+    errors: list[float] | None = None  # By column, if they come with the step.
 
 
 @dataclass(frozen=True)
@@ -134,11 +137,15 @@ class BDF(Implicit):
         return max(min(max(order, 2) + 1, self.highest) + 1, super().memory(history, order))
 
     def step(self, window: Window, history: History, request: Request) -> Step:
+        if request.explicit and (step := _chebyshev(window, history, request)):
+            return step
         order = min(max(request.order, 2), self.highest, len(history.past) - bool(request.allowed))
         return (order > 1 and self._step(window, history, request, order)) or super().step(window, history, request)
 
     def errors(self, window: Window, before: History, step: Step, after: History) -> Errors:
         """The error of each order is a part of the gap to the polynomial of that degree through the last states."""
+        if step.errors:
+            return {2: step.errors}
         if step.order == 1:
             return super().errors(window, before, step, after)
         found, ages = {}, [step.state.time - each.time for each in before.past]
@@ -177,6 +184,17 @@ class BDF(Implicit):
                 + sum(w * (each.entered - entered) for w, each in zip(weights, past, strict=False))
             )
         return Step(new, stage, entered, order)
+
+
+def _chebyshev(window: Window, history: History, request: Request) -> Step | None:
+    """It has no guarantees of its own, so a step that would break one by more than a solver's error is not taken."""
+    assert request.allowed
+    if (found := chebyshev.trial(window.system, history, request.time, window.budget)) is None:
+        return None
+    within = all(map(float.__le__, found.projected, request.allowed(found.change, found.state.sizes)))
+    if not (within and found.has_totals and energy_excess(history.state, found.state, 0.0) <= ENERGY_NOISE):
+        raise Unsolved(explicit=True)
+    return Step(found.state, found.stage, history.past[0].entered, 2, errors=[_AT_FRONTS * e for e in found.errors])
 
 
 class Split(Implicit):

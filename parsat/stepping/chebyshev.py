@@ -1,0 +1,139 @@
+"""The damped Runge-Kutta-Chebyshev method of second order (Verwer, Sommeijer and Hundsdorfer, 2004).
+
+It is explicit, and with s stages it is stable for steps s^2 times as long as Euler's. Where fronts border on vacuum,
+BDF gains nothing from its high orders and Newton's method is slow, so this is far quicker until the steps grow long.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from parsat.compiler.graph import ONE, ZERO, Node, Slopes, numbers, rows, summed, where
+from parsat.compiler.kernel import Kernel
+from parsat.mesh.exchange import combined
+from parsat.scheme.cell import CUT_OFF
+from parsat.scheme.kernels import largest
+from parsat.scheme.site import Site
+from parsat.scheme.state import State, measure
+from parsat.scheme.system import Stage, System
+from parsat.solve.projection import project
+from parsat.stepping.history import History
+
+Array = np.ndarray
+MOST_STAGES = 150  # An implicit step costs about as much.
+_DAMPING = 10.0  # Strong, which widens the stable region enough for upwinded transport.
+_MARGIN = 1.1  # For the growth of the spectral radius within a step.
+
+
+class Trial(NamedTuple):
+    """The lists are by species, in L1."""
+
+    state: State
+    stage: Stage
+    errors: list[float]
+    projected: list[float]  # How far the result had to be moved to keep the bounds.
+    change: list[float]
+    has_totals: bool
+
+
+def trial(system: System, history: History, time: float, budget: Array) -> Trial | None:
+    """Return the step to `time` of a closed system with no fields, unless it needs too many stages. Collective."""
+    old, patch, species = history.state, system.patch, system.problem.species
+    dt, stage = time - old.time, system.stage(time, 0.0, old.u, old.scale)
+    with system.clock("explicit stages"):
+        first_rate, radius = system.run(_rate_and_radius, stage, old.u)
+        needed = _MARGIN * dt * combined(system.comm, radius, 0)[0]
+        if not needed < _method(MOST_STAGES)[0]:
+            return None
+        count = next(
+            s for s in range(max(2, int(math.sqrt(needed / 0.66))), MOST_STAGES + 1) if _method(s)[0] >= needed
+        )
+        # The convolution is smooth in time, so it follows its trend, and is taken only once.
+        before = history.past[min(1, len(history.past) - 1)]
+        weights = _method(count)[1] * [1, 1, dt, dt, dt / (old.time - before.time or 1.0)]
+        given = {"start": old.u, "before": before.u, "first_rate": first_rate}
+        older = last = old.u
+        for row, out in zip(weights, [*np.zeros((3, *old.u.shape))] * count, strict=False):
+            system.run(_stage, stage, last, more=given | {"older": older, "weights": row, "out": out})
+            patch.exchange(out[:species])
+            older, last = last, out
+        system.clock.counts["explicit stages"] += count
+    with system.clock("bounds and mass"):
+        u, has_totals = project(system, stage, last, 0.0, last, budget, iterate=False)
+    new = measure(system, stage, system.complete(stage, u))
+    with system.clock("error control"):
+        sums = system.run(_errors, stage, u, more=given | {"unprojected": last, "dt": np.array([dt])})[1]
+        sums = combined(system.comm, sums, len(sums))
+    return Trial(new, stage, sums[:species], sums[species:-species], sums[-species:], has_totals)
+
+
+@cache
+def _method(stages: int) -> tuple[float, Array]:
+    """Return the length of the stable interval, and for each stage the weights that `_stage` takes."""
+    shift = 1 + _DAMPING / stages**2
+    value, slope, bend = np.zeros((3, stages + 1))  # Of Chebyshev's polynomials, at `shift`.
+    value[:2], slope[1] = (1, shift), 1
+    for j in range(2, stages + 1):
+        value[j] = 2 * shift * value[j - 1] - value[j - 2]
+        slope[j] = 2 * value[j - 1] + 2 * shift * slope[j - 1] - slope[j - 2]
+        bend[j] = 4 * slope[j - 1] + 2 * shift * bend[j - 1] - bend[j - 2]
+    stretch, b = slope[-1] / bend[-1], np.empty(stages + 1)
+    b[2:] = bend[2:] / slope[2:] ** 2
+    b[:2] = b[2]
+    times, weights = stretch * b * slope, [[0.0, 0.0, b[1] * stretch, 0.0, b[1] * stretch]]
+    for j in range(2, stages + 1):
+        last, older, of_rate = 2 * b[j] * shift / b[j - 1], -b[j] / b[j - 2], 2 * b[j] * stretch / b[j - 1]
+        weights.append([last, older, of_rate, -of_rate * (1 - b[j - 1] * value[j - 1]), times[j]])
+    return (1 + shift) / stretch, np.array(weights)
+
+
+def _fluxes(site: Site) -> list[list[Node]]:
+    return [site.fluxes(each, each.flow.flux) for each in site.crossings]
+
+
+def _rates(site: Site) -> list[Node]:
+    return [-each for each in site.divergence(_fluxes(site), site.form.species)]
+
+
+def _rate_and_radius(site: Site) -> Kernel:
+    """Gershgorin's theorem by columns bounds the spectral radius. Vacuum has no say, since nothing moves there."""
+    species, slopes = (
+        site.form.species,
+        Slopes({rho: {(q, 0): ONE} for q, rho in enumerate(site.point.density)}, matrix=True),
+    )
+    faces, radii = list(zip(site.crossings, _fluxes(site), strict=True)), []
+    for q in range(species):
+        by_side = [
+            [summed(abs(slopes(flux).get((q, side), ZERO)) for flux in own) for side in (0, 1)] for _, own in faces
+        ]
+        radius = (
+            2
+            * site.per_volume
+            * summed(site.around(face, *sides) for (face, _), sides in zip(faces, by_side, strict=True))
+        )
+        radii.append(where(site.u[q] > CUT_OFF * site.shared.scale[q], radius, 0))
+    return Kernel(_rates(site), [], [site.inside(largest(radii))])
+
+
+def _stage(site: Site) -> Kernel:
+    of_last, of_older, of_rate, of_first_rate, ahead = numbers("weights", 5)
+    start, older, before, first = (rows(name, len(site.u)) for name in ("start", "older", "before", "first_rate"))
+    found = [  # As changes from the start, which are exactly 0 at rest.
+        site.inside(
+            at + (of_last * (site.u[p] - at) + of_older * (older[p] - at) + of_rate * rate + of_first_rate * first[p])
+        )
+        for p, (at, rate) in enumerate(zip(start, _rates(site), strict=False))
+    ]
+    return Kernel(
+        [*found, *(now + ahead * (now - then) for now, then in list(zip(start, before, strict=True))[len(found) :])]
+    )
+
+
+def _errors(site: Site) -> Kernel:
+    (dt,), new = numbers("dt", 1), site.point.density
+    start, first, unprojected = (rows(name, len(new)) for name in ("start", "first_rate", "unprojected"))
+    gaps = [0.8 * (a - b) + 0.4 * dt * (f + g) for a, b, f, g in zip(start, new, first, _rates(site), strict=True)]
+    gaps += [*map(Node.__sub__, new, unprojected), *map(Node.__sub__, new, start)]
+    return Kernel([], [site.inside(site.volume * abs(gap)) for gap in gaps])
