@@ -5,7 +5,7 @@ part that recurs is worked out once. Unlike SymPy, this never regroups a sum, wh
 """
 
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import Any, Union
 from weakref import WeakValueDictionary
@@ -196,3 +196,11 @@ def ordered(values: Iterable[Node], done: Mapping[Node, Any]) -> list[Node]:
         elif value not in done and value not in found:
             pending += [(value, True), *((each, False) for each in reversed(value.inputs))]
     return list(found)
+
+
+def substituted(values: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Return the same values with some of their parts replaced."""
+    found = dict(replacements)
+    for value in ordered(values, found):
+        found[value] = apply(value.name, *(found[each] for each in value.inputs), detail=value.detail)
+    return [found[value] for value in values]

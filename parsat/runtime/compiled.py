@@ -51,7 +51,7 @@ def inlined(function: Any, fastmath: Any = False) -> Any:
 
 def in_any_order(function: Any) -> Any:
     """Like `inlined`, but its sums may be regrouped, and so be taken with vector instructions."""
-    return inlined(function, {"reassoc"})
+    return inlined(function, {"reassoc", "contract"})
 
 
 class _Kernel(CPUDispatcher):

@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from parsat.mesh.exchange import total
-from parsat.runtime.compiled import inlined, kernel, scratch
+from parsat.runtime.compiled import in_any_order, inlined, kernel, scratch
 from parsat.runtime.parallel import PETSc
 from parsat.solve import options
 from parsat.solve.matrix import StencilMatrix
 
 Array = np.ndarray
+_CANCELLED = 1e-14  # A difference of squares says nothing below this part of them.
 _LUMPED = 0.95  # All of the fill would keep each column's sum, but makes the pivots nearly singular.
 
 
@@ -57,7 +58,7 @@ class FusedILU:
         (reduction, least, _, most), residual = ksp.getTolerances(), wanted.getArray(readonly=True).copy()
         solution, swept = np.zeros(len(residual)), np.zeros(len(residual))
         with np.errstate(all="ignore"):  # A breakdown shows as NaN, on every rank.
-            first = total(self._comm, _forward(*self._layout, self._lower, residual, swept, solution))[1]
+            first = total(self._comm, _forward(*self._layout, self._lower, residual, swept, solution, solution))[0]
             aim = max(reduction**2 * first, least**2)
             for count, left in enumerate(self._iterates(result, residual, solution, swept, first, aim)):
                 ksp.setIterationNumber(count)
@@ -90,22 +91,26 @@ class FusedILU:
     def _iterates(
         self, spare: Any, residual: Array, solution: Array, swept: Array, left: Any, aim: float
     ) -> Iterator[float]:
-        """Yield the square of the residual's norm, which is `left` at the start, and then after each iteration."""
+        """Yield the square of the residual's norm, which is `left` at the start, and then after each iteration.
+
+        Each norm follows from the dot products of the product before it, so an iteration has only two reductions.
+        """
         yield left
         shadow, direction, image, second = residual.copy(), residual.copy(), *np.empty((2, len(residual)))
-        rho = left
         while True:
-            alpha = rho / self._product(direction, image, shadow, swept, spare)[0]
-            left, _ = total(self._comm, _advance(solution, residual, alpha, direction, image, shadow))
-            if not left > aim:
+            square, of_residual, of_shadow, left, rho = self._product(direction, image, residual, shadow, swept, spare)
+            alpha = rho / of_shadow
+            _advance(solution, residual, alpha, direction, image)
+            if not (left := max(left - alpha * (2 * of_residual - alpha * square), _CANCELLED * left)) > aim:
                 yield left
-            omega = np.divide(*self._product(residual, second, residual, swept, spare))
-            before, (left, rho) = rho, total(self._comm, _advance(solution, residual, omega, residual, second, shadow))
-            yield left
-            _turn(direction, residual, image, rho / before * alpha / omega, omega)
+            square, of_residual, of_shadow, left, rest = self._product(residual, second, residual, shadow, swept, spare)
+            omega = of_residual / square if square else 0.0
+            _advance(solution, residual, omega, residual, second)
+            yield max(left - omega * of_residual, _CANCELLED * left)
+            _turn(direction, residual, image, (rest - omega * of_shadow) / rho * alpha / omega, omega)
 
-    def _product(self, vector: Array, out: Array, other: Array, swept: Array, spare: Any) -> Array:
-        """Multiply, and return the result's dot products with `other` and with itself."""
+    def _product(self, vector: Array, out: Array, residual: Array, shadow: Array, swept: Array, spare: Any) -> Array:
+        """Multiply, and return the dot products that `_forward` does."""
         unknowns, senders = self._layout[0], self._senders
         _backward(*self._layout, self._upper, vector, swept, out)
         if len(senders):  # On every rank or on none.
@@ -114,7 +119,7 @@ class FusedILU:
             _add_products(unknowns, self._inverses, senders, swept, senders, sent, senders)
             self._scatter.scatter(spare, self._received)
             _add_products(unknowns, self._far, each, self._received.getArray(), each, out, self._rows)
-        return total(self._comm, _forward(*self._layout, self._lower, out, swept, other))
+        return total(self._comm, _forward(*self._layout, self._lower, out, swept, residual, shadow))
 
 
 # The arrays are flat and their indices unsigned, and the tuples' lengths are known to the compiler, so that the loops
@@ -175,7 +180,7 @@ def _read(size: int, values: Array, starts: Array, near: Array, cell: int, neigh
             out[p * size + q] = values[at(corner + p * length + q)]
 
 
-@inlined
+@in_any_order
 def _multiply(size: int, left: Any, right: Any, out: Any) -> None:
     for p in range(size):
         for q in range(size):
@@ -220,10 +225,14 @@ def _backward(unknowns: tuple, strides: tuple, upper: Array, vector: Array, swep
 
 
 @kernel
-def _forward(unknowns: tuple, strides: tuple, lower: Array, out: Array, swept: Array, other: Array) -> tuple:
-    """Set out = swept + (1 + L-bar)^-1 out, spoiling `swept`. Return the dot products with `other` and itself."""
+def _forward(
+    unknowns: tuple, strides: tuple, lower: Array, out: Array, swept: Array, residual: Array, shadow: Array
+) -> tuple:
+    """Set out = swept + (1 + L-bar)^-1 out, spoiling `swept`. Return the dot products of `out` with itself,
+    with `residual` and with `shadow`, and those of `residual` with itself and with `shadow`."""
     size, axes, at = len(unknowns), len(strides), np.uint64
-    mixed, square, cell, before = 0.0, 0.0, scratch(unknowns), scratch(unknowns)
+    square = of_residual = of_shadow = left = rho = 0.0
+    cell, before = scratch(unknowns), scratch(unknowns)
     for p in range(size):
         cell[p] = 0.0
     for c in range(len(out) // size):
@@ -236,12 +245,15 @@ def _forward(unknowns: tuple, strides: tuple, lower: Array, out: Array, swept: A
             i = at(c * size + p)
             result = cell[p] + swept[i]
             swept[i], out[i] = cell[p], result
-            mixed += result * other[i]
             square += result * result
-    return mixed, square
+            of_residual += result * residual[i]
+            of_shadow += result * shadow[i]
+            left += residual[i] * residual[i]
+            rho += residual[i] * shadow[i]
+    return square, of_residual, of_shadow, left, rho
 
 
-@inlined
+@in_any_order
 def _subtract(size: int, blocks: Array, block: int, vector: Any, cell: int, out: Any) -> None:
     at = np.uint64
     for p in range(size):
@@ -276,14 +288,11 @@ def _apply(unknowns: tuple, blocks: Array, vector: Array, out: Array) -> None:
 
 
 @kernel
-def _advance(solution: Array, residual: Array, length: float, direction: Array, image: Array, shadow: Array) -> tuple:
-    square = mixed = 0.0
+def _advance(solution: Array, residual: Array, length: float, direction: Array, image: Array) -> None:
     for i in range(len(solution)):
         solution[i] += length * direction[i]
-        residual[i] = value = residual[i] - length * image[i]
-        square += value * value
-        mixed += value * shadow[i]
-    return square, mixed
+    for i in range(len(solution)):
+        residual[i] -= length * image[i]
 
 
 @kernel

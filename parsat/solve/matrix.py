@@ -9,7 +9,7 @@ from parsat.runtime.compiled import inlined, kernel
 from parsat.runtime.parallel import PETSc
 
 Array = np.ndarray
-_RUN = 64  # Cells whose rows are filled together, and stay in the processor's first cache.
+_RUN = 512  # Couplings to one neighbour that are filled together, whose rows stay in the processor's first cache.
 
 
 class StencilMatrix:
@@ -40,7 +40,7 @@ class StencilMatrix:
         self.fillings = 0
         # Runs of cells that lie side by side and whose rows are laid out alike.
         breaks = (np.diff(blocks.cells) != 1) | (self._slots[1:] != self._slots[:-1]).any(axis=1)
-        breaks[_RUN - 1 :: _RUN] = True
+        breaks[:: max(1, _RUN // unknowns**2)] = True
         self._runs = np.flatnonzero(np.concatenate([[True], breaks, [True]]))
         self._strides = np.array(blocks.strides)
 
@@ -132,34 +132,27 @@ def _fill(
     slopes: Array, per_volume: Array, factors: Array,
 ) -> None:  # fmt: skip
     size, at = len(factors), np.uint64
-    area = size * size
     for run in range(len(runs) - 1):
-        c, count, here = runs[run], runs[run + 1] - runs[run], cells[runs[run]]
+        c, count, here = runs[run], at(runs[run + 1] - runs[run]), at(cells[runs[run]])
         for part in range(2):
-            block = values[part * split + starts[part, c] * area : part * split + starts[part, c + count] * area]
-            for i in range(len(block)):
-                block[i] = 0.0
-        weights = per_volume[here:]
+            first = at(part * split + starts[part, c] * size**2)
+            for k in range(at((starts[part, runs[run + 1]] - starts[part, c]) * size**2)):
+                values[first + k] = 0.0
         for entry in range(len(entries)):
-            axis, p, q, row = entries[entry, 0], entries[entry, 1], entries[entry, 2], entries[entry, 3]
-            (own, step), factor, by_lower = (
-                _place(slots, starts, split, size, c, 0, p, q),
-                factors[p],
-                slopes[row, here:],
-            )
+            axis, p, q, row = entries[entry, 0], entries[entry, 1], entries[entry, 2], at(entries[entry, 3])
+            (own, step), factor = _place(slots, starts, split, size, c, 0, p, q), factors[p]
             if axis < 0:
                 for i in range(count):
-                    values[own + at(i) * step] += factor * by_lower[i]
+                    values[own + i * step] += factor * slopes[row, here + i]
                 continue
             below, below_step = _place(slots, starts, split, size, c, 1 + 2 * axis, p, q)
             above, above_step = _place(slots, starts, split, size, c, 2 + 2 * axis, p, q)
-            by_upper, behind = slopes[row + 1, here:], here - strides[axis]
-            lower_face_by_lower, lower_face_by_upper = slopes[row, behind:], slopes[row + 1, behind:]
-            for i in range(count):
-                weight = factor * weights[i]
-                values[own + at(i) * step] += weight * (by_lower[i] - lower_face_by_upper[i])
-                values[below + at(i) * below_step] -= weight * lower_face_by_lower[i]
-                values[above + at(i) * above_step] += weight * by_upper[i]
+            by_upper, behind = row + at(1), here - at(strides[axis])
+            for i in range(count):  # The flux leaves through the upper face, and enters through the lower.
+                weight = factor * per_volume[here + i]
+                values[own + i * step] += weight * (slopes[row, here + i] - slopes[by_upper, behind + i])
+                values[below + i * below_step] -= weight * slopes[row, behind + i]
+                values[above + i * above_step] += weight * slopes[by_upper, here + i]
 
 
 @inlined

@@ -48,6 +48,7 @@ class _Findings:
 
     solves: int = 0
     filled_for: tuple[Any, ...] = ()
+    filled_at: float = 0.0  # The length of that stage.
     moved: float = math.inf  # How far the state has come since the matrix was filled.
     limiter: tuple[int, float] = (-_MEMORY, math.inf)  # When leaving it out held Newton back, and at what length.
     convolution: tuple[int, float] = (-_MEMORY, math.inf)
@@ -168,6 +169,7 @@ class _Solve:
         self._convolve, self._limit = (
             exact or self._recalls(*each) for each in (self._findings.convolution, self._findings.limiter)
         )
+        self._reduction = 0.0
         self._best = 0, math.inf  # The last iteration that halved the merit, and that merit.
         self._tight, self._has_totals, self._linear_failures = False, True, 0
         if newton.steered:
@@ -183,7 +185,7 @@ class _Solve:
         patch.owned(self.now.residual, newton.columns(out), self._weights)
 
     def linearise(self) -> None:
-        """Fill the matrix, unless the state has hardly moved since it was filled. Its factors are then kept too."""
+        """Fill the matrix, unless the last one is as near as the linear solve need be. Its factors are then kept too."""
         newton, system, findings, stage = self._newton, self._system, self._findings, self._stage
         switched = newton.linear.prepare(assembled=self.exact is None)
         start, part, most = _SMOOTHING
@@ -194,15 +196,10 @@ class _Solve:
         ):
             stage = replace(stage, smoothing=min(most, part * self._verdict.residual))
         at = Linearisation(stage, self.now.u, self._weights)
-        purpose = (stage.variant, stage.scale, [f"{length:.6e}" for length in stage.lengths])
-        if (
-            switched
-            or findings.moved > _FRESH
-            or purpose != findings.filled_for
-            or stage.variant.line
-            or system.form.gradient
-        ):
-            findings.filled_for, findings.moved = purpose, 0.0
+        purpose, length = (stage.variant, self._weights.tolist(), stage.relaxation), findings.filled_at
+        stale = findings.moved + abs(stage.length - length) / (length or 1e-300)
+        if switched or stale > max(_FRESH, self._reduction) or purpose != findings.filled_for or stage.variant.line:
+            findings.filled_for, findings.filled_at, findings.moved = purpose, stage.length, 0.0
             jacobian.fill(newton.level, system, at)
         if self.exact is not None:
             self.exact.at, self.exact.convolve = at, self._convolve
@@ -298,7 +295,8 @@ class _Solve:
         rough = min(FAR, max(verdict.update if iteration else verdict.residual, _TIGHTEST[verdict.stalled]))
         tight = min(max(_OF_EXCESS / max(verdict.excess, 1), _TIGHTEST[1]), _OF_EXCESS**2)
         self._tight = rough <= tight
-        self._newton.linear.reduce_by(max(rough, tight))
+        self._reduction = max(rough, tight)
+        self._newton.linear.reduce_by(self._reduction)
         return _CONTINUE
 
     def _find_what_is_missing(self, residual_before: float) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parsat.compiler.graph import ONE, ZERO, Node, Slopes, numbers, rows, summed, where
+from parsat.compiler.graph import ONE, ZERO, Node, Slopes, numbers, rows, substituted, summed, where
 from parsat.compiler.kernel import Kernel
 from parsat.mesh.exchange import combined
 from parsat.scheme.cell import CUT_OFF
@@ -22,7 +22,7 @@ from parsat.solve.projection import project
 from parsat.stepping.history import History
 
 Array = np.ndarray
-MOST_STAGES = 150  # An implicit step costs about as much.
+MOST_STAGES = 250  # An implicit step costs about as much.
 _DAMPING = 10.0  # Strong, which widens the stable region enough for upwinded transport.
 _MARGIN = 1.1  # For the growth of the spectral radius within a step.
 
@@ -54,11 +54,11 @@ def trial(system: System, history: History, time: float, budget: Array) -> Trial
         before = history.past[min(1, len(history.past) - 1)]
         weights = _method(count)[1] * [1, 1, dt, dt, dt / (old.time - before.time or 1.0)]
         given = {"start": old.u, "before": before.u, "first_rate": first_rate}
-        older = last = old.u
-        for row, out in zip(weights, [*np.zeros((3, *old.u.shape))] * count, strict=False):
-            system.run(_stage, stage, last, more=given | {"older": older, "weights": row, "out": out})
-            patch.exchange(out[:species])
-            older, last = last, out
+        last, older = old.u[:species].copy(), old.u[:species].copy()
+        for row in weights:  # Each stage takes the place of the one before last.
+            system.run(_stage, stage, last, more=given | {"older": older, "weights": row, "out": older})
+            patch.exchange(older)
+            older, last = last, older
         system.clock.counts["explicit stages"] += count
     with system.clock("bounds and mass"):
         u, has_totals = project(system, stage, last, 0.0, last, budget, iterate=False)
@@ -82,10 +82,10 @@ def _method(stages: int) -> tuple[float, Array]:
     stretch, b = slope[-1] / bend[-1], np.empty(stages + 1)
     b[2:] = bend[2:] / slope[2:] ** 2
     b[:2] = b[2]
-    times, weights = stretch * b * slope, [[0.0, 0.0, b[1] * stretch, 0.0, b[1] * stretch]]
+    times, weights = stretch * b * slope, [[0.0, 0.0, b[1] * stretch, 0.0, 0.0]]
     for j in range(2, stages + 1):
         last, older, of_rate = 2 * b[j] * shift / b[j - 1], -b[j] / b[j - 2], 2 * b[j] * stretch / b[j - 1]
-        weights.append([last, older, of_rate, -of_rate * (1 - b[j - 1] * value[j - 1]), times[j]])
+        weights.append([last, older, of_rate, -of_rate * (1 - b[j - 1] * value[j - 1]), times[j - 1]])
     return (1 + shift) / stretch, np.array(weights)
 
 
@@ -120,15 +120,12 @@ def _rate_and_radius(site: Site) -> Kernel:
 def _stage(site: Site) -> Kernel:
     of_last, of_older, of_rate, of_first_rate, ahead = numbers("weights", 5)
     start, older, before, first = (rows(name, len(site.u)) for name in ("start", "older", "before", "first_rate"))
-    found = [  # As changes from the start, which are exactly 0 at rest.
-        site.inside(
-            at + (of_last * (site.u[p] - at) + of_older * (older[p] - at) + of_rate * rate + of_first_rate * first[p])
-        )
-        for p, (at, rate) in enumerate(zip(start, _rates(site), strict=False))
-    ]
-    return Kernel(
-        [*found, *(now + ahead * (now - then) for now, then in list(zip(start, before, strict=True))[len(found) :])]
-    )
+    found = []
+    for p, (at, rate) in enumerate(zip(start, _rates(site), strict=False)):  # Each part is exactly 0 at rest.
+        change = of_last * (site.u[p] - at) + of_older * (older[p] - at) + of_rate * rate + of_first_rate * first[p]
+        found.append(where(site.per_volume > 0, at + change, 0))
+    trend = {row: now + ahead * (now - then) for row, now, then in zip(site.u, start, before, strict=True)}
+    return Kernel(substituted(found, {row: trend[row] for row in site.u[len(found) :]}))
 
 
 def _errors(site: Site) -> Kernel:

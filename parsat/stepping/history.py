@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from itertools import accumulate
-from operator import mul, truediv
-from typing import NamedTuple
+from operator import truediv
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.compiler.graph import Node, numbers, rows, summed
+from parsat.compiler.graph import Node, node, numbers, rows, summed
 from parsat.compiler.kernel import Kernel
 from parsat.mesh.exchange import combined
 from parsat.scheme.site import Site
@@ -19,6 +19,7 @@ from parsat.solve.projection import within_bounds
 Array = np.ndarray
 HIGHEST = 5  # The order beyond which BDF is of no use.
 _NAMES = [f"past{j}" for j in range(HIGHEST + 1)]
+_FIRST = np.tri(HIGHEST + 2, HIGHEST + 1, -1)  # Row k has 1 for the first k states.
 
 
 class Past(NamedTuple):
@@ -35,91 +36,88 @@ class History(NamedTuple):
 
     def after(self, system: System, stage: Stage, new: State, entered: Array) -> "History":
         """Return the history that ends in `new`, with all the states. Collective."""
-        past, columns = (Past(new.time, new.u, entered), *self.past), len(new.scale)
-        table, gaps = _divided([each.time for each in past])
-        weights = [0.0] * (HIGHEST + 1) ** 2
-        # Each difference is in proportion to what the degree below it has just missed.
-        for degree, span in enumerate(accumulate(gaps[1:], mul)):
-            weights[degree * (HIGHEST + 1) : degree * (HIGHEST + 2) + 1] = [span * w for w in table[degree + 1][1:]]
-        sums = system.run(_misses, stage, new.u, walls=False, more=self._arrays(weights))[1][: len(self.past) * columns]
-        sums = combined(system.comm, sums, len(sums))
-        misses = tuple(sums[k : k + columns] for k in range(0, len(sums), columns))
+        columns, count = len(new.scale), len(self.past) * len(new.scale)
+        sums = system.run(_misses, stage, new.u, walls=False, more=self._arrays(new.time))[1]
+        sums = combined(system.comm, sums[:count], count)
+        misses = tuple(sums[k : k + columns] for k in range(0, count, columns))
         relative = [sum(map(truediv, row, new.scale)) for row in misses]
-        return History(new, past, misses, relative.index(min(relative)))
+        return History(new, (Past(new.time, new.u, entered), *self.past), misses, relative.index(min(relative)))
 
     def keeping(self, count: int) -> "History":
         return History(self.state, self.past[:count], self.misses, min(self.degree, count - 1))
 
+    def length(self, time: float, order: int) -> float:
+        """Return the length of the stage that is BDF of that order."""
+        return 1 / sum(1 / (time - each.time) for each in self.past[:order])
+
     def formula(self, time: float, order: int) -> tuple[float, list[float]]:
-        """Return the length of the stage that is BDF of that order, and the weights of the past in its base.
+        """Return that length, and the weights of the past in the stage's base."""
+        ages = [(time - each.time) / (time - self.state.time) for each in self.past[:order]]
+        return self.length(time, order), _weights(ages, _factors(ages, [1.0] * order))
 
-        The new state and the last `order` ones lie on a polynomial whose slope at `time` is the rate there. If P is
-        the polynomial through the old ones alone, that says u = P - length P' + length rate(u).
+    def extrapolate(self, system: System, stage: Stage, order: int = 0) -> tuple[Array, Array, Array]:
+        """Return a guess at the stage's time, with rough convolutions.
+
+        Given an `order`, also return the base of that BDF, and how far its species lay from the state's. Both are
+        within the bounds, but their masses are rough.
         """
-        reciprocals = [1 / (time - each.time) for each in self.past[:order]]
-        length = 1 / sum(reciprocals)
-        return length, self._weights(time, [1 - length * part for part in accumulate(reciprocals[:-1], initial=0)])
-
-    def extrapolate(
-        self, system: System, stage: Stage, base: Sequence[float] | None = None
-    ) -> tuple[Array, Array, Array]:
-        """Return a guess at the stage's time, with rough convolutions. Given the weights of a base, also return that,
-        and how far its species lay from the state's. Both are within the bounds, but their masses are rough."""
-        guess, u = self._weights(stage.time, [1.0] * (self.degree + 1)), self.state.u
-        weights = [*guess, *[0.0] * (HIGHEST + 1 - len(guess)), *(base or ()), *[0.0] * HIGHEST]
-        found = system.run(_extrapolated, stage, u, base is not None, walls=False, more=self._arrays(weights))[0]
+        u, arrays = self.state.u, self._arrays(stage.time) | {"guess": _FIRST[self.degree + 1], "order": _FIRST[order]}
+        found = system.run(_extrapolated, stage, u, order > 0, walls=False, more=arrays)[0]
         end = len(u) + len(stage.scale)
         return found[: len(u)], found[len(u) : end], found[end:]
 
-    def _weights(self, time: float, factors: list[float]) -> list[float]:
-        """Return the weights of the past in Newton's form of its polynomial at `time`, with a factor for each term."""
-        times = [each.time for each in self.past[: len(factors)]]
-        (table, _), unit = _divided(times), times[0] - times[1] if len(times) > 1 else 1.0
-        weights, product = [0.0] * len(times), 1.0
-        for then, factor, row in zip(times, factors, table, strict=True):
-            for j, weight in enumerate(row):
-                weights[j] += factor * product * weight
-            product *= (time - then) / unit
-        return weights
-
-    def _arrays(self, weights: list[float]) -> dict[str, Array]:
-        """The kernels take a full history, in which the oldest state may repeat with the weight 0."""
-        fields = [each.u for each in self.past]
-        return dict(zip(_NAMES, fields + fields[-1:] * HIGHEST, strict=False), weights=np.array(weights))
+    def _arrays(self, time: float) -> dict[str, Array]:
+        """The kernels take a full history. The oldest state repeats, at made-up times that have no weight."""
+        unit, missing = time - self.state.time, HIGHEST + 1 - len(self.past)
+        ages = [(time - each.time) / unit for each in self.past]
+        ages += [ages[-1] * k for k in range(2, missing + 2)]
+        return dict(
+            zip(_NAMES, [each.u for each in self.past + self.past[-1:] * missing], strict=True), ages=np.array(ages)
+        )
 
 
-def _divided(times: list[float]) -> tuple[list[list[float]], list[float]]:
-    """Return the weights of the values in each divided difference, and the ages, in units of the latest step."""
-    ages = [(times[0] - time) / (times[0] - times[1]) if j else 0.0 for j, time in enumerate(times)]
-    table = [[1.0]]
-    for m, age in enumerate(ages[1:], 1):
-        row = [weight / (age - other) for weight, other in zip(table[-1], ages, strict=False)]
-        table.append([*row, 1 / math.prod(other - age for other in ages[:m])])
-    return table, ages
+# These take numbers or graphs. Ages are counted back from the new time, in units of the step.
 
 
-def _combined(site: Site, weights: Sequence[Node], first: int = 0) -> list[Node]:
-    """Return weighted sums of the past less the state, by row. As differences they are exactly 0 at rest."""
-    past = [rows(name, len(site.u)) for name in _NAMES]
-    return [
-        summed(w * (then[k] - now) for w, then in zip(weights[first:], past[first:], strict=False))
-        for k, now in enumerate(site.u)
-    ]
+def _weights(ages: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
+    """Return the weights of the past in Newton's form of its polynomial at the new time, with a factor for each term."""
+    weights: list[Any] = []
+    terms: list[Any] = []  # The weights in a divided difference, times the product of the ages before it.
+    for m, (age, factor) in enumerate(zip(ages, factors, strict=True)):
+        terms = [term * ages[m - 1] / (age - other) for term, other in zip(terms, ages, strict=False)]
+        terms.append(math.prod(other / (other - age) for other in ages[:m]))
+        weights = [weight + factor * term for weight, term in zip([*weights, 0.0], terms, strict=True)]
+    return weights
+
+
+def _factors(ages: Sequence[Any], used: Sequence[Any]) -> list[Any]:
+    """Return the factors that give the base of BDF, where `used` is 1 for each state that it has and otherwise 0.
+
+    The new state and the old ones lie on a polynomial whose slope at the new time is the rate there. If P is the
+    polynomial through the old ones alone, that says u = P - length P' + length rate(u).
+    """
+    sums = list(accumulate((part / age for part, age in zip(used, ages, strict=True)), initial=0.0))
+    return [part * (1 - before / sums[-1]) for part, before in zip(used, sums, strict=False)]
+
+
+def _change(site: Site, ages: Sequence[Node], factors: Sequence[Any]) -> list[Node]:
+    """Return a polynomial at the new time less `site.u`, by row. As a sum of differences it is exactly 0 at rest."""
+    past = list(zip(map(node, _weights(ages, factors)), (rows(name, len(site.u)) for name in _NAMES), strict=False))
+    return [summed(weight * (then[k] - now) for weight, then in past) for k, now in enumerate(site.u)]
 
 
 def _misses(site: Site) -> Kernel:
-    weights = numbers("weights", (HIGHEST + 1) ** 2)
-    gaps = [
-        _combined(site, weights[degree * (HIGHEST + 1) : degree * (HIGHEST + 2) + 1]) for degree in range(HIGHEST + 1)
-    ]
-    return Kernel([], [site.inside(site.volume * abs(gap)) for row in gaps for gap in row[: len(site.base)]])
+    ages = numbers("ages", HIGHEST + 1)
+    gaps = [_change(site, ages[:count], [1.0] * count)[: len(site.base)] for count in range(1, HIGHEST + 2)]
+    return Kernel([], [site.inside(site.volume * abs(gap)) for row in gaps for gap in row])
 
 
 def _extrapolated(site: Site, with_base: bool) -> Kernel:
-    weights, columns = numbers("weights", 2 * HIGHEST + 1), len(site.base)
-    guess, moved = (_combined(site, part, first=1) for part in (weights[: HIGHEST + 1], weights[HIGHEST + 1 :]))
-    guess, base = (list(map(Node.__add__, site.u, change)) for change in (guess, moved))
+    ages, columns = numbers("ages", HIGHEST + 1), len(site.base)
+    guess = list(map(Node.__add__, site.u, _change(site, ages, numbers("guess", HIGHEST + 1))))
     found = [*within_bounds(site, site.u, guess[:columns], iterate=True), *guess[columns:]]
     if with_base:
-        found += [*within_bounds(site, site.u, base[:columns], iterate=False), *moved[: site.form.species]]
+        moved = _change(site, ages[:HIGHEST], _factors(ages[:HIGHEST], numbers("order", HIGHEST)))[:columns]
+        base = within_bounds(site, site.u, list(map(Node.__add__, site.u, moved)), iterate=False)
+        found += [*base, *moved[: site.form.species]]
     return Kernel(found)

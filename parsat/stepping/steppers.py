@@ -23,6 +23,7 @@ from parsat.stepping.window import Window
 Array = np.ndarray
 Errors = dict[int, list[float]]  # By order and column: the local error, in L1.
 _LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF would magnify the last step's noise.
+_AT_EQUAL_STEPS = {k: 1 / (1 + (k + 1) * sum(1 / j for j in range(1, k + 1))) for k in range(2, HIGHEST + 1)}
 _AT_FRONTS = 0.2  # The part of an explicit step's error that lasts. Most lies in ripples at the fronts, which die away.
 _BEST_GUESS = 3  # The highest degree of a polynomial that serves only as a guess. More cost memory, and gain little.
 
@@ -148,11 +149,11 @@ class BDF(Implicit):
             return {2: step.errors}
         if step.order == 1:
             return super().errors(window, before, step, after)
-        found, ages = {}, [step.state.time - each.time for each in before.past]
-        for order in range(2, min(step.order + 2, len(ages), self.highest + 1)):
-            length = 1 / sum(1 / age for age in ages[:order])
+        found, time = {}, step.state.time
+        for order in range(2, min(step.order + 2, len(before.past), self.highest + 1)):
+            length = before.length(time, order)
             # That holds for a smooth rate. A step that is cut short at a jump must not pass for exact.
-            part = max(length / (length + ages[order]), 1 / (1 + (order + 1) * sum(1 / j for j in range(1, order + 1))))
+            part = max(length / (length + time - before.past[order].time), _AT_EQUAL_STEPS[order])
             found[order] = [part * gap for gap in after.misses[order]]
         return found
 
@@ -160,9 +161,9 @@ class BDF(Implicit):
         system, old, past = window.system, history.state, history.past
         if request.time - old.time > _LONGEST_RATIO * (old.time - past[1].time):
             return None
-        length, weights = history.formula(request.time, order)
+        length = history.length(request.time, order)
         stage = stage_after(system, old, request.time, length)
-        guess, base, moved = history.extrapolate(system, stage, weights)
+        guess, base, moved = history.extrapolate(system, stage, order)
         if not restore_masses(
             system, base, moved, window.budget if system.problem.closed else old.sums, system.problem.closed
         ):
@@ -178,6 +179,7 @@ class BDF(Implicit):
             return None
         entered = past[0].entered
         if system.problem.has_open_wall:
+            weights = history.formula(request.time, order)[1]
             entered = (
                 entered
                 + np.multiply(length, new.inflow)
