@@ -24,6 +24,10 @@ _RESTART = 100  # A kernel gives the preconditioned operator a few outliers, whi
 _SHARED_FACTORS = 100_000  # Rows from which the factors are shared out among the ranks, and not copied to each.
 
 
+class Stalled(SolverError):
+    """GMRES did not converge, as it may not when many eigenvalues lie to the right of the shift."""
+
+
 def shell(comm: Any, size: int, multiply: Callable[[Any, Any], None]) -> Any:
     """Return a PETSc matrix with `size` rows on this rank. Destroy it: one left to Python's exit crashes."""
     context = SimpleNamespace(mult=lambda _, vector, result: multiply(vector, result))
@@ -128,7 +132,7 @@ class Derivative:
         self._ksp.setTolerances(rtol=tolerance)
         self._ksp.solve(self._given, self._found)
         if self._ksp.getConvergedReason() < 0:
-            raise SolverError(
+            raise Stalled(
                 "The linear solver failed in the search for eigenvalues. Check that the grid resolves the state, or "
                 f"watch the solver with -{PREFIX}ksp_monitor."
             )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from parsat.analysis.derivative import PREFIX
+from parsat.analysis.derivative import PREFIX, Stalled
 from parsat.analysis.exclusion import Region, examine, orthonormal
 from parsat.analysis.nearest import krylov_schur
 from parsat.analysis.steady import FAINT, Steady, Unfit
@@ -30,6 +30,7 @@ _RING = 10  # A shift serves the rates from a tenth of its distance from the edg
 _TIE = 1e-7  # Of the distance from the shift: real parts that are this close may come in either order.
 _AHEAD = math.e  # A shift over the growth before it. With a round factor, it might be an eigenvalue itself.
 _TRACE = 1e-10  # Of its scale: an absent species' density, where a logarithm has no slope at 0.
+_MOST_RAISED = 1e4  # Of the slow rate: how far a shift at which the linear solver stalls may be moved to the right.
 _NARROW, _WIDE = 30, 300  # Restarts with a narrow basis, and then with the wide one that a dense cluster needs.
 
 
@@ -86,7 +87,13 @@ class Eigenvalues:
         while True:
             shift = max(slow, _AHEAD * self._growth)
             self.linearise(u, value, slow, shift)
-            modes = self._modes(slow, count, tolerance, grew)
+            try:
+                modes = self._modes(slow, count, tolerance, grew)
+            except Stalled:
+                if shift > _MOST_RAISED * slow:
+                    raise
+                self._growth = _RING * shift / _AHEAD
+                continue
             values = modes.values
             self._growth = float(values.real.max(initial=0))
             if tolerance == EXACT or (np.abs(values.real) > 10 * tolerance * np.abs(shift - values)).all():

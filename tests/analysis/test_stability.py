@@ -45,7 +45,7 @@ def test_a_fast_short_wave_is_found_behind_many_slow_stable_ones():
     assert rates[0] == pytest.approx(growth.max(), rel=0.01)
 
 
-@pytest.mark.parametrize("density", [5, 8, 12, 60])
+@pytest.mark.parametrize("density", [5, 8, 12, 60, 400])
 def test_a_gradient_flow_hides_no_wave_on_either_side_of_the_shift(density):
     """The shift is about the longest waves' rate of decay, and the short wave grows from slower to far faster."""
     cells, length = 400, 50
