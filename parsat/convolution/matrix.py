@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import sympy
 
+from parsat.convolution.radial import enclosed
 from parsat.convolution.traps import unresolved
 from parsat.convolution.weights import normalised
-from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.mesh.blocks import cut
 from parsat.mesh.exchange import largest
@@ -32,14 +32,13 @@ class KernelMatrix:
     Attributes:
         support: The largest offset along each axis, in cells and in array order, at which any kernel matters.
         even: Whether every kernel has W(x) = W(-x), so that its transform is real.
+        masses: In place of those two on a radial grid, each kernel's integrals within many distances.
         one_way: A pair with W[p][q](x) != W[q][p](-x), if there is one.
         singular: Whether a kernel is infinite at the origin.
     """
 
     def __init__(self, model: Model, grid: Grid, average: bool, matrix: Matrix | None = None) -> None:
         self._model, self._grid, self._average = model, grid, average
-        if grid.radial:
-            raise InputError("A radial grid takes no kernels. Use a grid with x and y.")
         matrix = matrix or [
             [(entry, "interaction" + f"[{p}][{q}]" * (len(row) > 1)) for q, entry in enumerate(row)]
             for p, row in enumerate(model.interaction or ())
@@ -61,12 +60,14 @@ class KernelMatrix:
             and not np.isfinite(evaluate(shape, model.values, dimension=grid.dimension, **origin))
             for shape in self.kernels
         )
-        self._weighted = [
-            normalised(shape, grid, model.values, average, name)
-            for shape, name in zip(self.kernels, self._names, strict=True)
-        ]
+        named = list(zip(self.kernels, self._names, strict=True))
         self.one_way: tuple[int, ...] | None = None
-        if self.kernels:
+        if named and grid.radial:
+            self.masses = [enclosed(shape, grid, model.values, name) for shape, name in named]
+            pairs = (self.strengths[..., None] * np.array(self.masses)[self.which])[: min(size), : min(size)]
+            self._compare(np.abs(pairs - pairs.swapaxes(0, 1)).max(axis=2), np.abs(pairs).max(axis=2))
+        elif named:
+            self._weighted = [normalised(shape, grid, model.values, average, name) for shape, name in named]
             self._scan()
 
     @cached_property
@@ -132,6 +133,8 @@ class KernelMatrix:
         matters = (profiles > _NEGLIGIBLE * peaks[:, None]).any(axis=1)
         self.support = [int(np.flatnonzero(along).max(initial=0)) for along in matters]
         self.even = bool((odd <= 1e-15 * peaks).all())
-        sizes = (np.abs(self.strengths) * peaks[self.which])[:square, :square]
+        self._compare(mismatch, (np.abs(self.strengths) * peaks[self.which])[:square, :square])
+
+    def _compare(self, mismatch: np.ndarray, sizes: np.ndarray) -> None:
         unequal = np.argwhere(mismatch > _ROUND_OFF * np.maximum(sizes, sizes.T))
         self.one_way = tuple(map(int, unequal[0])) if len(unequal) else None

@@ -102,6 +102,7 @@ def _terms(kernel: Entry) -> Iterator[Entry]:
 
 def _along(kernel: Entry, axis: Axis, offsets: np.ndarray, grid: Grid, values: Values) -> np.ndarray:
     """Return a kernel on one axis. It is NaN where it has no value, which may be so beyond the grid's offsets."""
+    offsets = np.abs(offsets) if grid.radial else offsets
     point = {other.name: offsets * (other is axis) for other in grid.axes}
     if isinstance(kernel, sympy.Expr):
         return evaluate(kernel, values, dimension=grid.dimension, **point)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -63,7 +64,7 @@ def sample(
         result[~inside] = 0
     for field in data.values():  # Only a mask's data can have gaps here, and those lie outside the domain.
         result[~np.isfinite(field)] = 0
-    _check_finite(result, grid, centres, what, f", t = {time:g}" if time else "")
+    check_finite(result, grid, centres, what, f", t = {time:g}" if time else "")
     return result
 
 
@@ -74,15 +75,31 @@ def sample_kernel(
 
     The values are averages over cells if that is asked for, or if the kernel has no value at the origin.
     """
-    if isinstance(entry, sympy.Expr):
-        grid.check_coordinates(_contents(entry).names, what)
-        for table in entry.atoms(Tabulated):
-            notify(table.cells, grid, table.what, cut_off(table.profile()))
     if not isinstance(entry, sympy.Expr) or math.prod(map(len, offsets)) > _SMALL_KERNEL:
         return _kernel_values(entry, grid, offsets, values, what, average)
     numbers = tuple((symbol, values[symbol]) for symbol in values if symbol in _symbols(entry))
     listed = tuple(tuple(np.asarray(offset).tolist()) for offset in offsets)
     return _small_kernel(entry, grid, listed, numbers, what, average).copy()
+
+
+def kernel_function(entry: Entry, grid: Grid, values: Values, what: str) -> Function:
+    """Return a kernel as a function of the offset, in array order."""
+    if isinstance(entry, sympy.Expr):
+        grid.check_coordinates(_contents(entry).names, what)
+        for table in entry.atoms(Tabulated):
+            notify(table.cells, grid, table.what, cut_off(table.profile()))
+    return _function(entry, grid, values, what, 0.0)
+
+
+@contextmanager
+def integrable(what: str, grid: Grid) -> Iterator[None]:
+    try:
+        yield
+    except NotIntegrable:
+        raise InputError(
+            f"{what} is not integrable at the origin in {grid.dimension}D, where a kernel must grow more "
+            f"slowly than r**-{grid.dimension}. Soften it, such as with sqrt(r**2 + a**2) for r."
+        ) from None
 
 
 @lru_cache(maxsize=32)
@@ -101,7 +118,7 @@ def _symbols(entry: sympy.Expr) -> set[sympy.Symbol]:
 def _kernel_values(
     entry: Entry, grid: Grid, offsets: Sequence[Any], values: Values, what: str, average: bool
 ) -> np.ndarray:
-    function, spacing = _function(entry, grid, values, what, 0.0), _spacing(grid)
+    function, spacing = kernel_function(entry, grid, values, what), _spacing(grid)
     centres = [np.asarray(offset) * step for offset, step in zip(offsets, spacing, strict=True)]
     result = np.empty([len(centre) for centre in centres])
     with np.errstate(all="ignore"):
@@ -112,15 +129,10 @@ def _kernel_values(
                 result[block] = function(points)
                 continue
             flat = np.reshape(np.broadcast_arrays(*points), (grid.dimension, -1))
-            try:
+            with integrable(what, grid):
                 means = kernel_average(function, flat, spacing, POINTS if average else 1)
-            except NotIntegrable:
-                raise InputError(
-                    f"{what} is not integrable at the origin in {grid.dimension}D, where a kernel must grow more "
-                    f"slowly than r**-{grid.dimension}. Soften it, such as with sqrt(r**2 + a**2) for r."
-                ) from None
             result[block] = means.reshape(result[block].shape)
-    _check_finite(result, grid, centres, what)
+    check_finite(result, grid, centres, what)
     return result
 
 
@@ -134,7 +146,7 @@ def _sample_data(
         result[~inside] = 0
     cure = "" if is_mask else ", or leave them out of the domain: for data called d, mask = 'd == d' does that"
     centres = [axis.centres[index] for axis, index in zip(grid.axes[::-1], cells, strict=True)]
-    _check_finite(
+    check_finite(
         result, grid, centres, what, cure=f"fill the gaps (NaN or empty) in {data.source or 'the frame'}{cure}"
     )
     return (result >= 0.5).astype(float) if is_mask and isinstance(fitted, Raster) else result
@@ -244,7 +256,7 @@ def _mix(bits: np.ndarray) -> np.ndarray:
     return bits ^ (bits >> np.uint64(31))
 
 
-def _check_finite(
+def check_finite(
     result: np.ndarray, grid: Grid, centres: Sequence[np.ndarray], what: str, when: str = "", cure: str = _GUARD
 ) -> None:
     finite = np.isfinite(result)

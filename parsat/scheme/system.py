@@ -14,6 +14,7 @@ import sympy
 from parsat.compiler.kernel import Kernel, row_length
 from parsat.convolution.convolver import Convolver
 from parsat.convolution.matrix import KernelMatrix
+from parsat.convolution.radial import RadialConvolver
 from parsat.formula.functions import T, X
 from parsat.mesh.blocks import Box
 from parsat.mesh.exchange import total
@@ -233,10 +234,12 @@ class System:
             rows[p] += self.patch.by_compartment(total(self.comm, self.patch.sums(gap[None]))[:, 0] * shares)
         return rows
 
-    def _convolver(self, matrix: KernelMatrix | None) -> Convolver | None:
+    def _convolver(self, matrix: KernelMatrix | None) -> Convolver | RadialConvolver | None:
+        if matrix and matrix.kernels and self.problem.grid.radial:
+            return RadialConvolver(matrix.masses, matrix.which, matrix.strengths, self.problem.grid, self.patch.blocks)
         return Convolver(matrix, self.problem.grid, self.patch.blocks) if matrix and matrix.kernels else None
 
-    def _convolved(self, convolver: Convolver | None, rows: Array, count: int) -> Array:
+    def _convolved(self, convolver: Convolver | RadialConvolver | None, rows: Array, count: int) -> Array:
         self.clock.counts["convolutions"] += bool(convolver)
         with self.clock("convolution"):
             return convolver(self.patch.owned(rows)) if convolver else np.zeros((self.patch.blocks.count, count))
