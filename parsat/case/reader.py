@@ -74,7 +74,8 @@ class Case:
         self.steady: bool = self.run_settings.pop("steady", False)
         for name, example in _NEEDED.items():
             table, key = name.split(".")
-            if key not in tables.get(table, {}) and not (key == "until" and self.steady):
+            is_spared = (key == "until" and self.steady) or (key == "x" and "r" in self._grid)
+            if key not in tables.get(table, {}) and not is_spared:
                 raise InputError(f"[{table}] needs {key}, such as {example}.")
         for key in ("threshold", "max_steps"):
             if key in self.run_settings and not self.steady:

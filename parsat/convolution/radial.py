@@ -2,8 +2,8 @@
 
 That is Galerkin's method, so the energy is exact for densities that are constant in each shell. It is symmetric, keeps
 a kernel's integral, and takes any integrable singularity. With M(q) the integral of W within the distance q, two balls
-about the centre have the energy: the integral over q of M(q) times the section in which their spheres would meet if they
-were q apart. Shells are differences of balls.
+about the centre have the energy: the integral over q of M(q) times the section in which their spheres would meet if
+they were q apart. Shells are differences of balls.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _TOLERANCE, _MOST_HALVES = 1e-14, 2**18
 
 @lru_cache(maxsize=8)
 def _rule(axis: Axis) -> tuple[Array, Array]:
-    """Return rising distances, in cells, and weights. They crowd where spheres touch, since a section goes as a root."""
+    """Return rising distances, in cells, and weights. They crowd where spheres touch: a section goes as a root."""
     shift = round(2 * axis.low / axis.spacing, 9)
     ends = np.union1d(np.arange(shift + 2 * axis.cells), shift + np.arange(2 * axis.cells + 1))
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)

@@ -95,5 +95,7 @@ def _parts(arrays: Mapping[str, np.ndarray], from_matlab: bool = False) -> Conte
         fields = {name: values for name, values in arrays.items() if name.lower() == "z"}
     if not fields:
         return {name: Array(values) for name, values in arrays.items()}
+    if not beside and "r" in arrays:  # Only a radial grid takes it for a coordinate.
+        beside["r"] = arrays["r"]
     beside |= zip("t", times.values(), strict=False)
     return {name: Array(values, beside=beside, from_matlab=from_matlab) for name, values in fields.items()}

@@ -37,6 +37,12 @@ def decided(data: Meaning, layer: tuple[int, int] | None, grid: Grid, notes: lis
             raise copy.copy(data.question)
         about = ", ".join(filter(None, [data.about, suited[0].about]))
         data = replace(suited[0], about=about, mirrored=data.mirrored)
+    if (
+        isinstance(data, Array)
+        and grid.radial
+        and np.shape(data.beside.get("r")) == data.values.shape[:1] == data.values.shape
+    ):
+        return replace(radial(data.beside["r"], np.asarray(data.values, dtype=float)), about=data.about)
     if isinstance(data, Array) and data.partial and grid.mask is not None:
         return _with_gaps(data, axes) or data
     if isinstance(data, Array) and not data.axes and data.white is None and not data.settled:

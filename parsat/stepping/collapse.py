@@ -15,6 +15,7 @@ from parsat.scheme.system import System
 
 _RISEN, _SHARE = 4, 1 / 500  # A spike is this many times the first peak, and one cell has this part of the mass.
 _SHARP = 0.55  # A spike whose neighbours have less than this part of its height is a cell or two wide.
+_SHARP_AT_CENTRE = _SHARP**0.5  # A radial grid's first cell is two wide, so the next is only half as far for its size.
 
 
 def check_collapse(system: System, old: State, state: State, first_peak: float) -> None:
@@ -31,7 +32,8 @@ def check_collapse(system: System, old: State, state: State, first_peak: float) 
     steps = [(axis, side * stride) for axis, stride in enumerate(patch.blocks.strides) for side in (-1, 1)]
     beside = [at + step for axis, step in steps if patch.geometry[AREAS + axis, at + min(step, 0)]]
     well = state.u[:species, at] @ state.u[system.form.convolutions]
-    sharp = bool(beside) and sigma[beside].mean() < _SHARP * sigma[at] and well[at] < well[beside].mean()
+    limit = _SHARP_AT_CENTRE if problem.grid.radial and beside == [at + 1] and not problem.grid.axes[0].low else _SHARP
+    sharp = bool(beside) and sigma[beside].mean() < limit * sigma[at] and well[at] < well[beside].mean()
     _, rank = system.comm.allreduce((sigma[at], system.comm.rank), op=MPI.MAXLOC)
     found = sharp, patch.grid.place(patch.blocks.box, cell), sigma[at] * patch.volumes[at] / mass
     sharp, place, share = system.comm.bcast(found, root=rank)

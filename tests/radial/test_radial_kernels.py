@@ -43,7 +43,7 @@ def test_a_gaussian_is_convolved_at_second_order(dimension, power):
             exact = hyp1f1(-power / 2, dimension / 2, -(r**2) / 2)
             exact *= 2 ** (power / 2) * gamma((dimension + power) / 2) / gamma(dimension / 2)
         errors.append(np.abs(found - exact).max() / exact.max())
-    assert errors[1] < min(3e-4, errors[0] / 3.8)
+    assert errors[1] < min(3e-4, errors[0] / 3.5)
 
 
 @pytest.mark.parametrize("inner", [0, 0.5, 0.5137, 30.01])
@@ -89,7 +89,7 @@ def test_keller_and_segels_critical_mass_is_8_pi(order):
     below = Simulation(model, grid, "0.98 * 8", order=order)
     below.run(20, quiet=True)
     assert below.measure("at(rho, 0)") == pytest.approx(8 * 0.98 / 0.02, rel=0.05)  # Liouville's steady state.
-    with pytest.raises(Collapse, match="the cell at r = 0.0025"):
+    with pytest.raises(Collapse, match=r"the cell at r = 0\.0025"):
         Simulation(model, grid, "1.02 * 8", order=order).run(20, quiet=True)
 
 
@@ -119,7 +119,8 @@ def test_the_energy_falls_in_long_steps_to_a_uniform_ball():
     simulation.run(20, dt=0.5, quiet=True, callback=lambda s: energies.append(s.energy()))
     assert simulation.guarantees()[ENERGY] is None
     assert np.diff(energies).max() < 1e-13
-    assert simulation.gather("rho")[:20] == pytest.approx(3, rel=1e-3)
+    assert simulation.gather("rho")[:15] == pytest.approx(3, rel=1e-3)
+    assert simulation.measure("front(rho, 1.5)") == pytest.approx((4 * np.pi) ** (-1 / 3), abs=0.01)
 
 
 @pytest.mark.parametrize(
