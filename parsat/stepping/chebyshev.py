@@ -90,7 +90,7 @@ def _method(stages: int) -> tuple[float, Array]:
 
 
 def _fluxes(site: Site) -> list[list[Node]]:
-    return [site.fluxes(each, each.flow.flux) for each in site.crossings]
+    return [site.through(each, each.fluxes) for each in site.crossings]
 
 
 def _rates(site: Site) -> list[Node]:
