@@ -210,10 +210,9 @@ class _Solve:
         """Make the next iterate, within the bounds. Far from the solution, shorten the update until the merit falls."""
         system, stage, before, newton = self._system, self._stage, self.now, self._newton
         solved, count = newton.linear.review(), len(stage.scale)
-        self._tight, self._linear_failures = (
-            solved and (self._tight or newton.linear.is_exact),
-            self._linear_failures + (not solved),
-        )
+        # An update from rough convolutions says nothing of the error.
+        self._tight = solved and not self._rough and (self._tight or newton.linear.is_exact)
+        self._linear_failures += not solved
         with system.clock("bounds and mass"):
             step, self._before, self._rough = system.patch.spread(newton.columns(update))[:count], before.u, False
             for halvings in range(_HALVINGS + 1):

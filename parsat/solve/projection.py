@@ -86,7 +86,8 @@ def restore_totals(system: System, u: Array, budget: Array) -> bool:
 def restore_balance(system: System, u: Array, residual: Array) -> None:
     """Give a rough solution just the masses that its sources and walls have brought, in place. Collective."""
     problem, u = system.problem, u[: system.problem.species]
-    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(residual[: len(u)])])
+    own = np.where(system.patch.volumes > 0, residual[: len(u)], 0)  # Its ghost cells are unset, and may hold NaN.
+    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(own)])
     _rescale(u, u, system.patch.runs, len(u), 1 / problem.bound, sums, movable, -surplus)
 
 

@@ -181,7 +181,6 @@ def test_an_instant_fields_iterations_do_not_grow_with_the_grid():
     assert iterations(192) < min(1.5 * iterations(48), 4)
 
 
-@pytest.mark.slow
 def test_a_manufactured_solution_converges_at_second_order_in_3d():
     fields = {
         "c": {"diffusion": "1 + rho", "source": "rho - c"},
