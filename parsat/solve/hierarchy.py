@@ -26,6 +26,7 @@ class Level:
         self.comm, self.blocks, self._unknowns, self._spacing = comm, blocks, unknowns, spacing
         self.matrix = StencilMatrix(comm, blocks, unknowns)
         self.coarser: Level | None = None
+        self._coarse_per_volume: Array | None = None
 
     def chain(self) -> list["Level"]:
         """Return the levels from the coarsest to this one."""
@@ -67,10 +68,16 @@ class Level:
                     _merge_cells(slopes[row], self.blocks.cells, self._parents, coarse[row])
                 else:
                     strides = self.blocks.strides[axis], coarser.blocks.strides[axis]
-                    _merge_faces(
-                        slopes[row:], per_volume, self._parents, *strides, self._merged[axis] / 2, coarse[row:]
-                    )
-            coarser.fill(entries, coarse, np.ones(coarse.shape[1]), factors)
+                    _merge_faces(slopes[row:], self._parents, *strides, self._merged[axis] / 2, coarse[row:])
+            coarser.fill(entries, coarse, self._per_mean_volume(per_volume, coarse.shape[1]), factors)
+
+    def _per_mean_volume(self, per_volume: Array, length: int) -> Array:
+        """Return 1 over the mean volume of each coarse cell's parts. Volumes never change, so it is found once."""
+        if self._coarse_per_volume is None:
+            cells = self.blocks.cells[per_volume[self.blocks.cells] > 0]
+            count, volume = (np.bincount(self._parents[cells], each, length) for each in (None, 1 / per_volume[cells]))
+            self._coarse_per_volume = count / np.where(count, volume, 1.0)
+        return self._coarse_per_volume
 
     def drop_coarser(self) -> None:
         if self.coarser:
@@ -90,14 +97,12 @@ def _merge_cells(fine: Array, cells: Array, parents: Array, coarse: Array) -> No
 
 
 @kernel
-def _merge_faces(
-    fine: Array, per_volume: Array, parents: Array, stride: int, coarse_stride: int, excess: float, coarse: Array
-) -> None:
+def _merge_faces(fine: Array, parents: Array, stride: int, coarse_stride: int, excess: float, coarse: Array) -> None:
     next_parents = parents[stride:]
     for i in range(len(next_parents)):
         if next_parents[i] == parents[i] + coarse_stride:
             # Diffusion is the part that the two derivatives share, with opposite signs.
-            a, b = fine[0, i] * per_volume[i], -fine[1, i] * per_volume[i]
+            a, b = fine[0, i], -fine[1, i]
             diffusion = excess * (max(min(a, b), 0.0) + min(max(a, b), 0.0))
             coarse[0, parents[i]] += a - diffusion
             coarse[1, parents[i]] += diffusion - b

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from parsat import Grid, InputError, Model, Simulation
+from parsat.runtime.parallel import PETSc
 
 pytestmark = pytest.mark.mpi
 BALL = {2: np.pi, 3: 4 * np.pi / 3}
@@ -76,6 +77,39 @@ def test_a_drift_and_an_instant_field_within_a_mask():
 def test_the_slowest_mode_is_bessels(dimension, root):
     simulation = Simulation(Model(diffusion=1), Grid(r=(0, 1), dimension=dimension, cells=100), 1)
     assert simulation.stability()[0].real == pytest.approx(-(root**2), rel=5e-4)
+
+
+def test_rings_branch_off_where_bessels_mode_starts_to_grow():
+    fields = {"c": {"diffusion": 1, "source": "rho - c", "instant": True}}
+    model = Model(diffusion=1, potential="-a * c", fields=fields, parameters={"a": 10})
+    flat = Simulation(model, Grid(r=(0, 1), dimension=2, cells=50), 1).branch("a", to=17, step=0.3)
+    (point,) = flat.points
+    assert (point.kind, point.value) == ("branch", pytest.approx(1 + 3.8317060**2, rel=1e-3))
+    last = flat.switch(point, to=16, step=0.2).simulation(-1)
+    assert np.ptp(last.gather("rho")) > 0.01
+    assert last.mass() == pytest.approx([np.pi], rel=1e-10)
+
+
+@pytest.mark.parametrize("sampling", ["centre", "average"])
+def test_converge_finds_the_true_error(sampling):
+    model, grid = Model(diffusion=1), Grid(r=(0, 6), dimension=3, cells=40)
+    result = Simulation(model, grid, "gaussian(0.5)", sampling=sampling).converge(0.2)
+    exact = Simulation(model, grid, "gaussian(sqrt(0.65))", sampling=sampling).gather("rho")
+    assert result.space == pytest.approx(error(result.simulation, lambda r: exact), rel=0.05)
+    assert result.order == pytest.approx(2, abs=0.05)
+
+
+def test_multigrid_needs_as_few_iterations_as_on_a_line():
+    model, counts = Model(diffusion=1), []
+    PETSc.Options()["pc_type"] = "mg"
+    try:
+        for grid in (Grid(x=(0, 1), cells=2000), Grid(r=(0, 1), dimension=3, cells=2000)):
+            simulation = Simulation(model, grid, "1 + exp(-9 * r^2)")
+            simulation.run(0.2, dt=0.1, quiet=True)
+            counts.append(simulation.evolution.problem.clock.counts["krylov"])
+    finally:
+        del PETSc.Options()["pc_type"]
+    assert counts[1] < 1.5 * counts[0]
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
