@@ -137,6 +137,36 @@ def collapse(cells: int, order: int = 2) -> float:
     return simulation.time
 
 
+def radial_error(simulation: Simulation, exact: str) -> float:
+    return simulation.measure(f"integral(abs(rho - ({exact}))) / integral({exact})")
+
+
+def radial_barenblatt(cells: int, order: int = 1, dimension: int = 2) -> float:
+    """The porous medium equation, from t = 1 to 4."""
+    exact = "max(1 - r^2 / (4 * (d + 2) * t^(2 / (d + 2))), 0) / t^(d / (d + 2))"
+    model, grid = Model(entropy="rho^2", parameters={"d": dimension}), Grid(r=(0, 8), dimension=dimension, cells=cells)
+    simulation = Simulation(model, grid, exact, order=order, time=1)
+    simulation.run(4, tolerance=1e-6, quiet=True)
+    return radial_error(simulation, exact)
+
+
+def draining_ball(cells: int, order: int = 1) -> float:
+    """A full ball whose wall is held empty, at t = 0.05."""
+    grid = Grid(r=(0, 1), dimension=3, cells=cells)
+    simulation = Simulation(Model(diffusion=1), grid, 1, order=order, walls={"r_max": {"value": 0}})
+    simulation.run(0.05, tolerance=1e-8, quiet=True)
+    modes = (f"{(-1) ** n * -2 / n} * sin({n} * pi * r) / (pi * r) * exp(-({n} * pi)^2 * t)" for n in range(1, 10))
+    return radial_error(simulation, " + ".join(modes))
+
+
+def liouville(cells: int, order: int = 1) -> float:
+    """Keller-Segel in the unit disk with 0.9 of the critical mass 8 pi."""
+    model = Model(diffusion=1, interaction="-newtonian()")
+    simulation = Simulation(model, Grid(r=(0, 1), dimension=2, cells=cells), 7.2, order=order)
+    simulation.steady_state(quiet=True)
+    return radial_error(simulation, "72 / (1 + 9 * r^2)^2")
+
+
 def deep_quench(cells: int, order: int = 1, dt: float | None = 0.1) -> float:
     """Cahn-Hilliard with no convex entropy, at t = 20 against its limit."""
     model = Model(concave_entropy="rho * (2 - rho) / 2", gradient=1, saturation="2 - sigma")
@@ -319,7 +349,19 @@ def collapses() -> Iterator[str]:
         yield row(cells, *(f"{collapse(cells, order):.3f}" for order in (1, 2)))
 
 
-TABLES = {table.__name__: table for table in (orders, limits, waves, fronts, phases, collapses)}
+def radial() -> Iterator[str]:
+    yield heading("case", "`order`", "cells", "errors", "observed order")
+    for name, case, others in [
+        ("Barenblatt, disk", radial_barenblatt, {"dimension": 2}),
+        ("Barenblatt, ball", radial_barenblatt, {"dimension": 3}),
+        ("Diffusion from a ball", draining_ball, {}),
+        ("Keller-Segel's steady state", liouville, {}),
+    ]:
+        for order in (1, 2):
+            yield refined(name, case, order, (100, 200, 400), **others)
+
+
+TABLES = {table.__name__: table for table in (orders, limits, waves, fronts, phases, collapses, radial)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
