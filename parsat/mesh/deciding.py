@@ -40,7 +40,7 @@ def decided(data: Meaning, layer: tuple[int, int] | None, grid: Grid, notes: lis
     if (
         isinstance(data, Array)
         and grid.radial
-        and np.shape(data.beside.get("r")) == data.values.shape[:1] == data.values.shape
+        and np.shape(data.beside.get("r", 0)) == data.values.shape[:1] == data.values.shape
     ):
         return replace(radial(data.beside["r"], np.asarray(data.values, dtype=float)), about=data.about)
     if isinstance(data, Array) and data.partial and grid.mask is not None:

@@ -15,7 +15,7 @@ PAGE = (ROOT / "docs/models.md").read_text(encoding="utf-8")
 def test_the_page_runs_from_top_to_bottom(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks, names = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), {}
-    assert len(blocks) == 5
+    assert len(blocks) == 6
     for block in blocks:
         exec(block, names)
 
