@@ -28,6 +28,7 @@ _MEMORY = 50  # ... and then for this many solves.
 _UNCORRECTED = 0.1  # A guess must do this much better than an iterate, since its error has one sign step after step.
 _OF_EXCESS = 0.3  # A linear solve aims at this part of the residual that is allowed, ...
 _TIGHTEST = 1e-4, 1e-11  # ... but at no more than this reduction while Newton advances, nor than this when it stalls.
+_ROUGHLY = 1e-2  # The reduction of a linear solve that serves only as a preconditioner.
 _CONTINUE, _CONVERGED, _FAILED = 0, 2, -5  # PETSc's reasons, whose names change between releases.
 
 
@@ -53,6 +54,16 @@ class _Findings:
     limiter: tuple[int, float] = (-_MEMORY, math.inf)  # When leaving it out held Newton back, and at what length.
     convolution: tuple[int, float] = (-_MEMORY, math.inf)
     wild_guess: bool = False
+
+    def staleness(self, stage: Stage, weights: Array) -> float:
+        """Return roughly by what part the matrix differs from that of this stage."""
+        if (stage.variant, weights.tolist(), stage.relaxation) != self.filled_for:
+            return math.inf
+        return self.moved + abs(stage.length - self.filled_at) / (self.filled_at or 1e-300)
+
+    def note_filling(self, stage: Stage, weights: Array) -> None:
+        self.filled_for = stage.variant, weights.tolist(), stage.relaxation
+        self.filled_at, self.moved = stage.length, 0.0
 
 
 class Newton:
@@ -141,6 +152,26 @@ class Newton:
         self.unknown.zeroEntries()
         return result
 
+    def precondition(self, stage: Stage, u: Array, residual: Array) -> Array:
+        """Return roughly the inverse Jacobian times some rows, as (cell, unknown). The stage's factors are reused."""
+        system, linear, findings = self.system, self.linear, self.findings
+        weights = jacobian.row_weights(system, stage, u)
+        if linear.prepare(assembled=True) or findings.staleness(stage, weights) > FAR:
+            findings.note_filling(stage, weights)
+            jacobian.fill(self.level, system, Linearisation(stage, u, weights))
+        linear.ksp.setOperators(self.level.matrix.mat)
+        system.patch.owned(residual, self.columns(self.residual), weights)
+        linear.reduce_by(_ROUGHLY)
+        linear.attach(True)
+        try:
+            linear.ksp.solve(self.residual, self.unknown)
+        finally:
+            linear.attach(False)
+        linear.review()
+        result = self.columns(self.unknown).copy()
+        self.unknown.zeroEntries()
+        return result
+
     def columns(self, vector: Any, readonly: bool = False) -> Array:
         return vector.getArray(readonly).reshape(-1, self.level.matrix.unknowns)
 
@@ -196,10 +227,8 @@ class _Solve:
         ):
             stage = replace(stage, smoothing=min(most, part * self._verdict.residual))
         at = Linearisation(stage, self.now.u, self._weights)
-        purpose, length = (stage.variant, self._weights.tolist(), stage.relaxation), findings.filled_at
-        stale = findings.moved + abs(stage.length - length) / (length or 1e-300)
-        if switched or stale > max(_FRESH, self._reduction) or purpose != findings.filled_for or stage.variant.line:
-            findings.filled_for, findings.filled_at, findings.moved = purpose, stage.length, 0.0
+        if switched or findings.staleness(stage, self._weights) > max(_FRESH, self._reduction) or stage.variant.line:
+            findings.note_filling(stage, self._weights)
             jacobian.fill(newton.level, system, at)
         if self.exact is not None:
             self.exact.at, self.exact.convolve = at, self._convolve

@@ -1,6 +1,7 @@
 """A state and the steps that move it on, with fixed or chosen lengths."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -44,6 +45,7 @@ class Evolution:
 
     window: Window
     history: History
+    follower: Callable[[Window, History, Step], None] | None = None  # Sees each accepted step, and what came before.
 
     def __init__(self, problem: Problem, fixed: Stepper, controlled: Stepper, u: Array, time: float) -> None:
         self.problem, self._fixed, self._controlled = problem, fixed, controlled
@@ -208,6 +210,8 @@ class Evolution:
 
     def _accept(self, stepper: Stepper, step: Step, after: History, order: int) -> None:
         check_diffusion(self.window.system, step.stage, step.state, SolverError)
+        if self.follower:
+            self.follower(self.window, self.history, step)
         self.history, self._longest = after.keeping(stepper.memory(after, order)), step.limit
         if not self.first_notices:
             self._checks.say_once("vacuum", self._checks.vacuum_notice(step.state))
