@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from parsat.accuracy.result import Accuracy
     from parsat.accuracy.trials import Recipe
     from parsat.analysis.branch import Branch, Subject
+    from parsat.fitting.setup import Setup
 
 _SAMPLINGS = ("centre", "average")
 
@@ -201,9 +202,36 @@ class Simulation(Runnable):
             raise SolverError(f"{shortfall}\n{accuracy}")
         return accuracy
 
+    def sample(self, times: Any, at: Any, *, dt: float | None = None, tolerance: float | None = None) -> np.ndarray:
+        """Return the species as (time, species, point), in a run from the initial data. The simulation stays as it is.
+
+        Args:
+            times: The times, in any order.
+            at: The points, with a row for each and x first, or in 1D a flat list. Between centres, values are linear.
+            dt, tolerance: As for `run`.
+        """
+        from parsat.fitting.sampling import sample
+
+        return sample(self._setup(), times, at, (), dt, tolerance)
+
+    def sensitivities(
+        self, times: Any, at: Any, parameters: Any, *, dt: float | None = None, tolerance: float | None = None
+    ) -> np.ndarray:
+        """Return the slopes of `sample` by the parameters of these names, as (parameter, time, species, point)."""
+        from parsat.fitting.sampling import sample
+
+        setup = self._setup()
+        return sample(setup, times, at, setup.varied(parameters), dt, tolerance)
+
     def describe(self) -> dict[str, Any]:
         """Return the model, the grid and the settings in a form that JSON can hold."""
         return {"model": self.model.describe(), "grid": self.grid.describe(), "simulation": dict(self._settings)}
+
+    def _setup(self) -> "Setup":
+        from parsat.fitting.setup import Setup
+
+        settings = dict[str, Any](self._settings, walls=self._walls, measures=self._named)
+        return Setup(Simulation, self.model, self.grid, self._initial, settings)
 
     def _recipe(self) -> "Recipe":
         from parsat.accuracy.trials import Recipe
