@@ -18,7 +18,7 @@ from parsat.timeloop.schedule import step_times
 from parsat.timeloop.settings import Settings
 
 Array = np.ndarray
-_OF_SOLVES = 0.05  # The part of the tolerance that each solve for a slope may use.
+_OF_SOLVES = 0.15  # The part of the tolerance that each solve for a slope may use.
 # Error control sees only the state, which may be at rest while its slopes move. If they then stray from their trend by
 # this many times the tolerance, the run is repeated with at least so many steps to each time.
 _ALARM, _FEWEST = 10, 200

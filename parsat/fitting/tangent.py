@@ -32,9 +32,9 @@ Array = np.ndarray
 _NUDGE = 1e-7  # Of a parameter's size, for the slope of the initial data.
 _MOST_ITERATIONS, _DEPTH = 200, 20  # Of a solve, and those that Anderson's method remembers.
 _FADED = 1e-4  # Of its largest size so far. A slope that dies out is not followed below this.
-_AT_REST = 0.1  # Of the tolerance. A state that keeps so close to its trend does not limit the steps.
+_AT_REST = 0.04  # Of the tolerance. A state that keeps so close to its trend does not limit the steps.
 _DOUBT = 2.0  # With each step in which it is not seen, the rate of convergence is taken to grow by this factor, ...
-_BEST_RATE = 1e-3  # ... from no less than this.
+_BEST_RATE = 0.01  # ... from no less than this.
 
 
 class Tangent:
@@ -64,7 +64,7 @@ class Tangent:
             stage = stage_after(self._window.system, state, state.time, 0.0)
             for k, slope in enumerate(self._past[0]):
                 slope[:] = self._solve(k, stage, state.u, slope.copy(), {"base": slope})[0]
-        evolution.follower = self._follow
+        evolution.follower, evolution.may_go_explicitly = self._follow, False
 
     @property
     def unseen(self) -> float:

@@ -46,6 +46,7 @@ CASES = {
         {"rho": BUMP, "c": "a * (1 + x^2)"},
         {},
     ),
+    "ball": ({"diffusion": "a * rho", "source": "b * rho"}, {"r": (0, 1), "dimension": 3, "cells": 32}, BUMP, {}),
     "gradient energy": ({"gradient": "a / 100", "entropy": "rho^2 / 20", "potential": "b * x / 5"}, LINE, BUMP, {}),
     "power of vacuum": ({"source": "rho^(1 + a)", "potential": "b * x^2 / 100"}, LINE, "max(0.5 - x^2, 0)", {}),
 }
@@ -58,6 +59,8 @@ def simulation_of(name, comm=None, a=0.7, b=0.5):
 
 def points_of(name):
     box = CASES[name][1]
+    if "r" in box:
+        return np.linspace(0, 1, 40)
     return np.random.default_rng(0).uniform(-0.7, 0.7, (40, 1 + ("y" in box))) * box["x"][1]
 
 
