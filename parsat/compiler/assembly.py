@@ -15,6 +15,39 @@ AXES = 3
 OUT, TALLIES, SCRATCH = "out", "tallies", "scratch"
 _INSTRUCTIONS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv", "less": "fcmp olt"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor"}
+_FUNCTION = """
+declare i8* @malloc(i64)
+declare void @free(i8*)
+declare i8* @memmove(i8*, i8*, i64)
+define void @{name}({arguments}) nounwind {{
+begin:
+%lead = add i64 %stride0, {lanes}
+%eight = mul i64 %lead, 8
+%chunk = add i64 %eight, 2048
+%leads = mul i64 %lead, {leads}
+%kept = add i64 %leads, {lanes}
+%width = add i64 %chunk, %kept
+%bytes = mul i64 %width, {row_bytes}
+%memory = call i8* @malloc(i64 %bytes)
+%scratch = bitcast i8* %memory to double*
+%moved = mul i64 %chunk, 8
+%overlap = mul i64 %kept, 8
+{entry}
+br label %turn
+turn:
+%done = phi i64 [0, %begin], [%front, %slide]
+%front = add i64 %done, %chunk
+%origin = sub i64 %done, %lead
+{loops}
+%more = icmp slt i64 %front, %length
+br i1 %more, label %slide, label %finish
+slide:
+{slide}
+br label %turn
+finish:
+call void @free(i8* %memory)
+{end}
+"""
 Place = tuple[str, int]  # An array's name, and a row.
 
 
@@ -26,6 +59,8 @@ class _Task(NamedTuple):
 
 class Assembly:
     """The function `name`(length, a stride for each axis, *arrays), whose arrays are those in `sizes`.
+
+    The first stride is the longest. The function finds room for SCRATCH by itself.
 
     `linked` gives the name of a function's code for `lanes` numbers, or else of that for one.
 
@@ -44,7 +79,7 @@ class Assembly:
         self._lanes, self._linked, self._type = lanes, linked, f"<{lanes} x double>"
         self._count, self._entry, self._declared = 0, list[str](), set[str]()
         self._shared: dict[Any, str] = {}  # What is worked out before the loops.
-        self.sizes: dict[str, int] = {OUT: 0, TALLIES: -len(sums) - len(maxima), SCRATCH: 0}
+        self.sizes: dict[str, int] = {TALLIES: -len(sums) - len(maxima), OUT: 0, SCRATCH: 0}
         stores = [((OUT, k), value) for k, value in rows.items()]
         every = ordered([*(value for _, value in stores), *sums, *maxima], {})
         needed = dict.fromkeys(each.inputs[0] for each in every if each.name == "neighbour")
@@ -58,23 +93,44 @@ class Assembly:
             # A result that looks back would keep an earlier loop from the first ghost cells, so it waits for the last.
             waits = task.place[0] != SCRATCH and task.value.depth > 0
             loops[deepest if waits else max(task.value.depth, 0)].append(task)
+        self._deepest, self._after = max(deepest, 0), list[str]()
         self._body = [line for depth in sorted(loops) for line in self._loop(depth, loops[depth])]
 
     def text(self, name: str) -> str:
+        """The loops take turns, a chunk of cells at a time, so that what one stores is still in the cache for the next.
+
+        Each keeps a `lead` on the next. The stored rows are a window that starts at `origin`, and slides along.
+        """
         counts = ["i64 %length", *(f"i64 %stride{axis}" for axis in range(AXES))]
-        arguments = ", ".join([*counts, *(f"double* noalias %{array}" for array in self.sizes)])
-        lines = [f"define void @{name}({arguments}) nounwind {{", *self._entry, *self._body, "ret void", "}"]
-        return "\n".join([*lines, *sorted(self._declared)])
+        arrays = [f"double* noalias %{array}" for array in self.sizes if array != SCRATCH]
+        slide = [
+            f"%to{k} = getelementptr i8, i8* %memory, i64 %at{k}\n%from{k} = getelementptr i8, i8* %to{k}, i64 %moved\n"
+            f"call i8* @memmove(i8* %to{k}, i8* %from{k}, i64 %overlap)"
+            for k in range(self.sizes[SCRATCH])
+        ]
+        return _FUNCTION.format(
+            name=name,
+            arguments=", ".join([*counts, *arrays]),
+            lanes=self._lanes,
+            leads=self._deepest + 1,
+            row_bytes=8 * self.sizes[SCRATCH],
+            entry="\n".join([*(f"%at{k} = mul i64 %width, {8 * k}" for k in range(len(slide))), *self._entry]),
+            loops="\n".join(self._body),
+            slide="\n".join(slide),
+            end="\n".join([*self._after, "ret void", "}", *sorted(self._declared)]),
+        )
 
     def _loop(self, depth: int, tasks: list[_Task]) -> list[str]:
         """It runs over as many whole vectors as have all their neighbours within the row."""
         vector, i = self._type, f"%i{depth}"
-        head, body, tail = list[str](), list[str](), list[str]()  # The carried values, the loop, and what follows it.
+        # What leads into the loop, its carried values, its body, and what follows it.
+        start, head, body, end = list[str](), list[str](), [f"{i}slid = sub i64 {i}, %origin"], list[str]()
+        tail = self._after
         offsets, values = set[tuple[int, int]](), dict[Node, str]()
 
         def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
             offsets.add(shift)
-            cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {i}")
+            cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {i + 'slid' * (place[0] == SCRATCH)}")
             return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
 
         def get(value: Node) -> str:
@@ -97,9 +153,12 @@ class Assembly:
                     found[top] = self._operate(lines, top, [values.get(e) or self._shared[e] for e in top.inputs])
             return values.get(value) or self._shared[value]
 
-        def carried(name: str, first: str) -> None:
-            phi = f"phi {vector} [{first}, %start{depth}], [{name}next, %body{depth}]"
-            head.append(f"{name} = {phi}")
+        def carried(name: str, first: str, kind: str = vector) -> None:
+            """Between its turns, a loop keeps such a value on the stack."""
+            self._entry.extend([f"{name}home = alloca {kind}", f"store {kind} {first}, {kind}* {name}home"])
+            start.append(f"{name}first = load {kind}, {kind}* {name}home")
+            head.append(f"{name} = phi {kind} [{name}first, %start{depth}], [{name}next, %body{depth}]")
+            end.append(f"store {kind} {name}, {kind}* {name}home")
 
         for kind, place, value in tasks:
             result, tally, lost = get(value), f"%tally{place[1]}", f"%lost{place[1]}"
@@ -123,12 +182,17 @@ class Assembly:
 
         behind, ahead = (self._reach(offsets, sign) for sign in (-1, 1))
         last = self._emit(self._entry, f"sub i64 {self._emit(self._entry, f'sub i64 %length, {ahead}')}, {self._lanes}")
+        carried(i, behind, "i64")
+        lead = self._emit(self._entry, f"mul i64 %lead, {self._deepest - depth}")
+        limit = self._emit(start, f"add i64 %front, {lead}")
+        sooner = self._emit(start, f"icmp slt i64 {limit}, {last}")
+        last = self._emit(start, f"select i1 {sooner}, i64 {limit}, i64 {last}")
         return [
             f"br label %start{depth}",
             f"start{depth}:",
+            *start,
             f"br label %head{depth}",
             f"head{depth}:",
-            f"{i} = phi i64 [{behind}, %start{depth}], [{i}next, %body{depth}]",
             *head,
             f"{i}fits = icmp sle i64 {i}, {last}",
             f"br i1 {i}fits, label %body{depth}, label %end{depth}",
@@ -137,7 +201,7 @@ class Assembly:
             f"{i}next = add i64 {i}, {self._lanes}",
             f"br label %head{depth}",
             f"end{depth}:",
-            *tail,
+            *end,
         ]
 
     def _operate(self, lines: list[str], value: Node, inputs: list[str]) -> str:
@@ -189,7 +253,7 @@ class Assembly:
         if (place, shift) not in self._shared:
             (array, row), (axis, steps), entry = place, shift, self._entry
             self.sizes[array] = max(self.sizes.get(array, 0), row + 1)
-            start = self._emit(entry, f"mul i64 %length, {row}")
+            start = self._emit(entry, f"mul i64 %{'width' if array == SCRATCH else 'length'}, {row}")
             aside = self._emit(entry, f"mul i64 %stride{axis}, {steps}")
             offset = self._emit(entry, f"add i64 {start}, {aside}")
             self._shared[place, shift] = self._emit(entry, f"getelementptr double, double* %{array}, i64 {offset}")

@@ -51,18 +51,21 @@ class Kernel:
             assembly = Assembly(
                 dict(zip(stored, values, strict=False)), values[first:last], values[last:], _lanes(), _link
             )
-            self._sizes, self._rows, self.sums = assembly.sizes, len(rows), len(sums)
-            self.inputs = [name for name in self._sizes if name not in (OUT, TALLIES, SCRATCH)]
-            kinds = [ctypes.c_int64] * (1 + AXES) + [ctypes.c_void_p] * len(self._sizes)
-            self._function = ctypes.CFUNCTYPE(None, *kinds)(_address(assembly.text("kernel")))
+            self._sizes = {name: size for name, size in assembly.sizes.items() if name not in (TALLIES, SCRATCH)}
+            self._rows, self._tallies = len(rows), (ctypes.c_double * -assembly.sizes[TALLIES])()
+            self.inputs = list(self._sizes)[1:]
+            kinds = [ctypes.c_int64] * (1 + AXES) + [ctypes.c_void_p] * (1 + len(self._sizes))
+            self._function = ctypes.PYFUNCTYPE(None, *kinds)(_address(assembly.text("kernel")))
 
     def __call__(self, layout: tuple[int, ...], arrays: Mapping[Any, Array]) -> tuple[Array, list[float]]:
-        """Return the rows, and the sums with the maxima. `layout` is the rows' length and the axes' strides."""
+        """Return the rows, and the sums with the maxima. `layout` is the rows' length and the axes' strides.
+
+        The rows go into the array "out", if one is given.
+        """
         out = arrays[OUT] if OUT in arrays else np.empty((self._rows, layout[0]))
-        tallies = np.empty(-self._sizes[TALLIES])
-        given = [out, tallies, np.empty((self._sizes[SCRATCH], layout[0])), *map(arrays.__getitem__, self.inputs)]
-        self._function(*layout, *map(operator.call, _views(self, layout[0]), given))
-        return out, tallies.tolist()
+        given = map(operator.call, _views(self, layout[0]), (out, *map(arrays.__getitem__, self.inputs)))
+        self._function(*layout, self._tallies, *given)
+        return out, self._tallies[:]
 
 
 @lru_cache(maxsize=64)

@@ -161,10 +161,12 @@ def _gather(rows: Array, cells: Array, line: int, factors: Array, out: Array) ->
 
 
 @in_any_order
-def dot(first: Array, second: Array) -> float:
+def integral(volumes: Array, values: Array) -> float:
+    """A cell of no volume need have no value."""
     result = 0.0
-    for i in range(len(first)):
-        result += first[i] * second[i]
+    for i in range(len(volumes)):
+        value = values[i]
+        result += volumes[i] * (value if volumes[i] else 0.0)
     return result
 
 
@@ -174,6 +176,6 @@ def _sums(rows: Array, volumes: Array, runs: Array, out: Array) -> None:
     for run in range(len(runs)):
         start, stop, label = runs[run, 0], runs[run, 1], runs[run, 2]
         for p in range(len(rows)):
-            before, part = out[0, label, p], dot(rows[p, start:stop], volumes[start:stop]) - out[1, label, p]
+            before, part = out[0, label, p], integral(volumes[start:stop], rows[p, start:]) - out[1, label, p]
             out[0, label, p] += part
             out[1, label, p] = (out[0, label, p] - before) - part

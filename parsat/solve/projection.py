@@ -11,7 +11,7 @@ from parsat.compiler.graph import Node, larger, numbers, rows, smaller, summed, 
 from parsat.compiler.kernel import Kernel
 from parsat.mesh.compartments import RUN
 from parsat.mesh.exchange import total
-from parsat.mesh.patch import dot
+from parsat.mesh.patch import integral
 from parsat.runtime.compiled import kernel
 from parsat.scheme.site import Site
 from parsat.scheme.system import Stage, System
@@ -70,7 +70,7 @@ def restore_totals(system: System, u: Array, budget: Array) -> bool:
     u = u[: problem.columns]
     sums, movable = total(system.comm, _movable_sums(system, u, u))
     if problem.totals_are_masses:
-        lack = (budget - sums) * problem.is_kept
+        lack = np.where(problem.is_kept, budget - sums, 0.0)
     else:
         shares = totals * np.maximum(movable, 1e-300)[:, None]
         missing, gram = (budget - sums) @ totals.T, shares @ totals.T
@@ -86,8 +86,7 @@ def restore_totals(system: System, u: Array, budget: Array) -> bool:
 def restore_balance(system: System, u: Array, residual: Array) -> None:
     """Give a rough solution just the masses that its sources and walls have brought, in place. Collective."""
     problem, u = system.problem, u[: system.problem.species]
-    own = np.where(system.patch.volumes > 0, residual[: len(u)], 0)  # Its ghost cells are unset, and may hold NaN.
-    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(own)])
+    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(residual[: len(u)])])
     _rescale(u, u, system.patch.runs, len(u), 1 / problem.bound, sums, movable, -surplus)
 
 
@@ -134,9 +133,9 @@ def _add_up(u: Array, moved: Array, volumes: Array, runs: Array, species: int, r
         start, stop, label = runs[run, 0], runs[run, 1], runs[run, 2]
         _movable(u, moved, start, stop, species, reciprocal, movable)
         for p in range(len(u)):
-            before, part = out[0, label, p], dot(volumes[start:stop], u[p, start:]) - out[2, label, p]
+            before, part = out[0, label, p], integral(volumes[start:stop], u[p, start:]) - out[2, label, p]
             out[0, label, p] += part
-            out[1, label, p] += dot(volumes[start:stop], movable[p])
+            out[1, label, p] += integral(volumes[start:stop], movable[p])
             out[2, label, p] = (out[0, label, p] - before) - part
 
 

@@ -68,7 +68,7 @@ class History(NamedTuple):
 
     def _arrays(self, time: float) -> dict[str, Array]:
         """The kernels take a full history. The oldest state repeats, at made-up times that have no weight."""
-        unit, missing = time - self.state.time, HIGHEST + 1 - len(self.past)
+        unit, missing = time - self.past[0].time, HIGHEST + 1 - len(self.past)
         ages = [(time - each.time) / unit for each in self.past]
         ages += [ages[-1] * k for k in range(2, missing + 2)]
         return dict(

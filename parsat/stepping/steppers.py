@@ -215,7 +215,7 @@ class Split(Implicit):
                 window, stage_after(system, history.state, request.time, dt, variant, line), history, request
             )
             dissipation += step.state.dissipation
-            history = History(step.state, (Past(request.time, step.state.u, step.entered),), history.misses)
+            history = History(step.state, (Past(history.past[0].time, step.state.u, step.entered),), history.misses)
         return step._replace(state=step.state._replace(dissipation=dissipation))
 
     def _parts(self, system: System) -> Iterator[tuple[int, Array | None]]:
