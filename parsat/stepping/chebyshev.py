@@ -24,6 +24,9 @@ from parsat.stepping.history import History
 Array = np.ndarray
 MOST_STAGES = 250  # An implicit step costs about as much.
 _DAMPING = 10.0  # Strong, which widens the stable region enough for upwinded transport.
+# A step of more stages than the first is long enough for ripples at the fronts to die away, and most of its error is
+# in those. The part that lasts falls with the stages, down to the second.
+_SMOOTH, _LASTING = 3, 0.2
 _MARGIN = 1.1  # For the growth of the spectral radius within a step.
 
 
@@ -66,7 +69,8 @@ def trial(system: System, history: History, time: float, budget: Array) -> Trial
     with system.clock("error control"):
         sums = system.run(_errors, stage, u, more=given | {"unprojected": last, "dt": np.array([dt])})[1]
         sums = combined(system.comm, sums, len(sums))
-    return Trial(new, stage, sums[:species], sums[species:-species], sums[-species:], has_totals)
+    lasting = max(min(_SMOOTH / count, 1), _LASTING)
+    return Trial(new, stage, [lasting * each for each in sums[:species]], sums[species:-species], sums[-species:], has_totals)
 
 
 @cache

@@ -24,7 +24,6 @@ Array = np.ndarray
 Errors = dict[int, list[float]]  # By order and column: the local error, in L1.
 _LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF would magnify the last step's noise.
 _AT_EQUAL_STEPS = {k: 1 / (1 + (k + 1) * sum(1 / j for j in range(1, k + 1))) for k in range(2, HIGHEST + 1)}
-_AT_FRONTS = 0.2  # The part of an explicit step's error that lasts. Most lies in ripples at the fronts, which die away.
 _BEST_GUESS = 3  # The highest degree of a polynomial that serves only as a guess. More cost memory, and gain little.
 
 
@@ -196,7 +195,7 @@ def _chebyshev(window: Window, history: History, request: Request) -> Step | Non
     within = all(map(float.__le__, found.projected, request.allowed(found.change, found.state.sizes)))
     if not (within and found.has_totals and energy_excess(history.state, found.state, 0.0) <= ENERGY_NOISE):
         raise Unsolved(explicit=True)
-    return Step(found.state, found.stage, history.past[0].entered, 2, errors=[_AT_FRONTS * e for e in found.errors])
+    return Step(found.state, found.stage, history.past[0].entered, 2, errors=found.errors)
 
 
 class Split(Implicit):
