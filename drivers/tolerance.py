@@ -33,7 +33,9 @@ class Case(NamedTuple):
 
 
 def by_runge_kutta(rate: Callable[[np.ndarray], np.ndarray], until: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda start: solve_ivp(lambda _, u: rate(u), (0, until), start[0], "DOP853", rtol=1e-10, atol=1e-20).y[:, -1]
+    return lambda start: solve_ivp(lambda _, u: rate(u), (0, until), start[0], "DOP853", rtol=1e-10, atol=1e-20).y[
+        :, -1
+    ]
 
 
 def front(u: np.ndarray, width: float, porous: bool) -> np.ndarray:
@@ -119,7 +121,9 @@ def error_and_steps(case: Case, tolerance: float = DEFAULT) -> tuple[float, int]
     """Return the error in tolerances, and the count of steps."""
 
     def columns(simulation: Simulation) -> np.ndarray:
-        return np.array([simulation.gather(name) for name in (*simulation.model.species, *case.model.get("fields", ()))])
+        return np.array(
+            [simulation.gather(name) for name in (*simulation.model.species, *case.model.get("fields", ()))]
+        )
 
     simulation, steps = case.simulation(), []
     if case.answer:
@@ -128,7 +132,9 @@ def error_and_steps(case: Case, tolerance: float = DEFAULT) -> tuple[float, int]
         (tight := case.simulation()).run(case.until, tolerance=tolerance / 300, quiet=True)
         answer = columns(tight)
     simulation.run(case.until, tolerance=tolerance, callback=steps.append, quiet=True)
-    return float((abs(columns(simulation) - answer).sum(axis=1) / abs(answer).sum(axis=1)).max() / tolerance), len(steps)
+    return float((abs(columns(simulation) - answer).sum(axis=1) / abs(answer).sum(axis=1)).max() / tolerance), len(
+        steps
+    )
 
 
 if __name__ == "__main__":

@@ -18,8 +18,8 @@ from parsat.formula.names import shown, suggestion
 from parsat.formula.reading import parse_number
 from parsat.mesh.grid import Grid
 from parsat.runtime.parallel import MPI, collectively, say
-from parsat.storage.layout import own_files
 from parsat.scheme.guarantees import MASS
+from parsat.storage.layout import own_files
 from parsat.timeloop import footprint
 from parsat.timeloop.progress import duration
 from parsat.timeloop.settings import Settings

@@ -130,7 +130,10 @@ class Assembly:
 
         def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
             offsets.add(shift)
-            cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {i + 'slid' * (place[0] == SCRATCH)}")
+            cell = self._emit(
+                body,
+                f"getelementptr double, double* {self._row(place, shift)}, i64 {i + 'slid' * (place[0] == SCRATCH)}",
+            )
             return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
 
         def get(value: Node) -> str:

@@ -70,7 +70,9 @@ def trial(system: System, history: History, time: float, budget: Array) -> Trial
         sums = system.run(_errors, stage, u, more=given | {"unprojected": last, "dt": np.array([dt])})[1]
         sums = combined(system.comm, sums, len(sums))
     lasting = max(min(_SMOOTH / count, 1), _LASTING)
-    return Trial(new, stage, [lasting * each for each in sums[:species]], sums[species:-species], sums[-species:], has_totals)
+    return Trial(
+        new, stage, [lasting * each for each in sums[:species]], sums[species:-species], sums[-species:], has_totals
+    )
 
 
 @cache
