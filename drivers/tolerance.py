@@ -10,6 +10,7 @@ species or signal that is worst.
 import argparse
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +34,8 @@ class Case(NamedTuple):
 
 
 def by_runge_kutta(rate: Callable[[np.ndarray], np.ndarray], until: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda start: solve_ivp(lambda _, u: rate(u), (0, until), start[0], "DOP853", rtol=1e-10, atol=1e-20).y[
-        :, -1
-    ]
+    solve = partial(solve_ivp, lambda _, u: rate(u), (0, until), method="DOP853", rtol=1e-10, atol=1e-20)
+    return lambda start: solve(start[0]).y[:, -1]
 
 
 def front(u: np.ndarray, width: float, porous: bool) -> np.ndarray:
@@ -132,9 +132,8 @@ def error_and_steps(case: Case, tolerance: float = DEFAULT) -> tuple[float, int]
         (tight := case.simulation()).run(case.until, tolerance=tolerance / 300, quiet=True)
         answer = columns(tight)
     simulation.run(case.until, tolerance=tolerance, callback=steps.append, quiet=True)
-    return float((abs(columns(simulation) - answer).sum(axis=1) / abs(answer).sum(axis=1)).max() / tolerance), len(
-        steps
-    )
+    errors = abs(columns(simulation) - answer).sum(axis=1) / abs(answer).sum(axis=1)
+    return float(errors.max() / tolerance), len(steps)
 
 
 if __name__ == "__main__":

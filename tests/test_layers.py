@@ -6,20 +6,20 @@ from pathlib import Path
 
 import parsat
 
-LAYERS = ["errors", "formula", "data", "model", "runtime", "compiler", "mesh", "measures", "convolution", "scheme"]
-LAYERS += ["solve", "stepping", "storage", "timeloop analysis"]  # All else is what users touch.
+LAYERS = ["errors", "formula", "data", "model", "runtime", "compiler", "mesh", "sampling", "measures", "convolution"]
+LAYERS += ["scheme", "solve", "stepping", "storage", "timeloop analysis"]  # All else is what users touch.
 ROOT = Path(parsat.__file__).parent
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 
 
 def imports(node):
-    """Yield the modules that are imported anywhere, also within functions, unless only for their types."""
+    """Yield the modules that are imported anywhere, also within functions or only for their types."""
     if isinstance(node, ast.ImportFrom | ast.Import):
         for alias in node.names:
             words = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
             names = [".".join(words[1:end] + last) for end in (len(words), -1) for last in ([], ["__init__"])]
             yield from [name for name in names if name in MODULES and words[0] == "parsat"][:1]
-    elif not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.unparse(node.test)):
+    else:
         for child in ast.iter_child_nodes(node):
             yield from imports(child)
 

@@ -15,10 +15,10 @@ from parsat.errors import InputError
 from parsat.measures.domain import Array, Domain
 from parsat.measures.state import domain_of
 from parsat.mesh.grid import Grid
-from parsat.mesh.sampling import sample
 from parsat.model.data import data_symbols
 from parsat.model.entries import is_function
 from parsat.runtime.parallel import collectively
+from parsat.sampling.values import sample
 
 # Korobov's lattices in a cell, as (points, multiplier). With n points, each nth of each side has one.
 ROUGH, FINE = (17, 5), (127, 29)

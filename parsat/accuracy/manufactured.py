@@ -14,12 +14,12 @@ from parsat.formula.functions import DIMENSION, R, T, X, Y, Z, absolute, constan
 from parsat.formula.kernels import unmarked
 from parsat.formula.names import spelling
 from parsat.mesh.grid import Grid
-from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
 from parsat.model.equation import Convolution, Equation, Given, Laplacian
 from parsat.model.fields import Signal
 from parsat.model.model import Model
 from parsat.runtime.parallel import MPI
+from parsat.sampling.values import sample_kernel
 
 __all__ = ["manufacture"]
 

@@ -80,7 +80,7 @@ def _kernels(case: Case) -> list[Any]:
 
 def _understood(case: Case) -> list[str]:
     """Return a line for each file that has been read: what it stands for, and how it was taken."""
-    account = import_module("parsat.mesh.fitting").account
+    account = import_module("parsat.sampling.placing").account
     said = [(what, source, line) for what, source in _files(case) for line in _accounts(source, what)]
     said += [(table.what, table.cells.source, f"a kernel of {account(table.profile())}") for table in _kernels(case)]
     users: dict[tuple[str, str], list[str]] = {}

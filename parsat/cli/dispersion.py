@@ -15,7 +15,7 @@ from parsat.case.reader import Case
 from parsat.cli.report import print_sections
 from parsat.convolution.traps import cut_by_the_period, unresolved
 from parsat.errors import InputError
-from parsat.mesh.sampling import sample
+from parsat.sampling.values import sample
 
 
 def dispersion(path: Path, overrides: list[str], output: Path | None) -> None:

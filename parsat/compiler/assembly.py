@@ -130,10 +130,8 @@ class Assembly:
 
         def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
             offsets.add(shift)
-            cell = self._emit(
-                body,
-                f"getelementptr double, double* {self._row(place, shift)}, i64 {i + 'slid' * (place[0] == SCRATCH)}",
-            )
+            index = i + "slid" * (place[0] == SCRATCH)
+            cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {index}")
             return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
 
         def get(value: Node) -> str:

@@ -13,10 +13,10 @@ from parsat.formula.evaluation import evaluate
 from parsat.mesh.blocks import cut
 from parsat.mesh.exchange import largest
 from parsat.mesh.grid import Grid
-from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
 from parsat.model.model import Model
 from parsat.runtime.parallel import collectively
+from parsat.sampling.values import sample_kernel
 
 Matrix = Sequence[Sequence[tuple[Entry, str]]]
 _NEGLIGIBLE = 1e-17  # Of a kernel's largest value: below the round-off of the transform.
@@ -34,7 +34,6 @@ class KernelMatrix:
         even: Whether every kernel has W(x) = W(-x), so that its transform is real.
         masses: In place of those two on a radial grid, each kernel's integrals within many distances.
         one_way: A pair with W[p][q](x) != W[q][p](-x), if there is one.
-        singular: Whether a kernel is infinite at the origin.
     """
 
     def __init__(self, model: Model, grid: Grid, average: bool, matrix: Matrix | None = None) -> None:
@@ -54,12 +53,6 @@ class KernelMatrix:
                     self.kernels.append(shape)
                     self._names.append(matrix[p][q][1])
                 self.which[p, q], self.strengths[p, q] = self.kernels.index(shape), strength
-        origin = dict.fromkeys("xyz", 0.0)
-        self.singular = any(
-            isinstance(shape, sympy.Expr)
-            and not np.isfinite(evaluate(shape, model.values, dimension=grid.dimension, **origin))
-            for shape in self.kernels
-        )
         named = list(zip(self.kernels, self._names, strict=True))
         self.one_way: tuple[int, ...] | None = None
         if named and grid.radial:

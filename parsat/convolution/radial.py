@@ -13,10 +13,10 @@ import numpy as np
 
 from parsat.mesh.blocks import Blocks
 from parsat.mesh.grid import Axis, Grid
-from parsat.mesh.quadrature import POINTS, kernel_average
-from parsat.mesh.sampling import Values, check_finite, integrable, kernel_function
 from parsat.mesh.shells import shell, sphere
 from parsat.model.entries import Entry
+from parsat.sampling.quadrature import POINTS, kernel_average
+from parsat.sampling.values import Values, check_finite, integrable, kernel_function
 
 Array = np.ndarray
 _NODES = 8  # Between two distances at which some spheres touch. Errors are then near 1e-9.

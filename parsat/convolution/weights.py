@@ -11,9 +11,9 @@ from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import R, X, Y, Z, choose, constant, maximum, minimum, sqrt
 from parsat.formula.kernels import ball, fading
 from parsat.mesh.grid import Axis, Grid
-from parsat.mesh.sampling import sample_kernel
 from parsat.model.entries import Entry
 from parsat.runtime.parallel import collectively
+from parsat.sampling.values import sample_kernel
 
 Values = Mapping[sympy.Symbol, float]
 

@@ -16,9 +16,9 @@ from parsat.errors import InputError, SolverError
 from parsat.fitting.setup import Setup, nudged
 from parsat.mesh.blocks import Blocks, shape_of
 from parsat.mesh.exchange import Redistribution, largest, total
-from parsat.mesh.sampling import sample
 from parsat.model.model import Model
 from parsat.runtime.parallel import collectively
+from parsat.sampling.values import sample
 from parsat.scheme.parameters import Parameter
 from parsat.scheme.problem import Problem
 from parsat.scheme.system import Stage

@@ -6,8 +6,8 @@ from typing import Any
 
 from parsat.errors import InputError
 from parsat.measures.domain import Array, Domain
-from parsat.mesh.sampling import sample
 from parsat.runtime.parallel import collectively
+from parsat.sampling.values import sample
 
 
 def domain_of(simulation: Any) -> Domain:

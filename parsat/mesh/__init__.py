@@ -1,1 +1,1 @@
-"""The grid, the ranks' shares of it, and values on its cells. No physics."""
+"""The grid and the ranks' shares of it: cells, faces, their sizes, and ghosts. No physics."""

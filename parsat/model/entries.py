@@ -27,7 +27,7 @@ class Cells:
         role: The term that they stand for. A "potential" and a "mask" are resampled in ways of their own,
             and data "in mask", a formula, may have gaps.
         names: The name of what they stand for, then those of its like, by which a part was picked.
-        fitted: How they lie on each grid that they have been sampled on.
+        placed: How they lie on each grid that they have been sampled on.
         latest: Their values on the box last asked for, which a formula of time needs at every step.
     """
 
@@ -37,7 +37,7 @@ class Cells:
     source: Source | None = None
     role: str = ""
     names: Sequence[str] = ()
-    fitted: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    placed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     latest: dict[Any, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
 

@@ -16,13 +16,13 @@ from parsat.formula.names import shown
 from parsat.mesh.blocks import Box
 from parsat.mesh.grid import Grid
 from parsat.mesh.patch import Patch, Wall
-from parsat.mesh.sampling import sample
 from parsat.model.entries import Entry
 from parsat.model.fields import is_floating
 from parsat.model.model import Model
 from parsat.model.saturation import steepness
 from parsat.runtime.parallel import collectively
 from parsat.runtime.timing import Clock
+from parsat.sampling.values import sample
 from parsat.scheme.formulation import ZERO, formulate, has_cross_mobility, overfilling
 from parsat.scheme.totals import kept_totals
 from parsat.scheme.walls import check_axes, read_walls

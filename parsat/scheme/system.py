@@ -230,7 +230,7 @@ class System:
     def _centred(self, rows: Array, u: Array) -> Array:
         """Where nothing fixes a field's level, its source loses its mean, and the field must have the mean 0."""
         for p, shares in zip(self.form.floating, self._shares, strict=True):
-            gap = np.where(self.patch.volumes > 0, u[p] - rows[p], 0)
+            gap = np.subtract(u[p], rows[p], out=np.zeros(len(u[p])), where=self.patch.volumes > 0)  # Ghosts are unset.
             rows[p] += self.patch.by_compartment(total(self.comm, self.patch.sums(gap[None]))[:, 0] * shares)
         return rows
 

@@ -216,7 +216,7 @@ class _Solve:
         patch.owned(self.now.residual, newton.columns(out), self._weights)
 
     def linearise(self) -> None:
-        """Fill the matrix, unless the last one is as near as the linear solve need be. Its factors are then kept too."""
+        """Fill the matrix, unless the last is as near as the linear solve need be. Its factors are then kept too."""
         newton, system, findings, stage = self._newton, self._system, self._findings, self._stage
         switched = newton.linear.prepare(assembled=self.exact is None)
         start, part, most = _SMOOTHING

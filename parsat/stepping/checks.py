@@ -34,7 +34,8 @@ class Checks:
         if not (new.least >= 0 and new.most <= problem.bound * (1 + _SLACK) and math.isfinite(sum(new.sizes))):
             fault = f"left the bounds, with densities from {new.least:g} to a total of {new.most:g}"
         elif masses and (abs(new.sums - budget) > _SLACK * budget)[:, masses].any():
-            fault = f"changed a mass by {abs(new.sums - budget)[:, masses].max() / budget[:, masses].max():.2g} of the largest"
+            lost = abs(new.sums - budget)[:, masses].max() / budget[:, masses].max()
+            fault = f"changed a mass by {lost:.2g} of the largest"
         elif not math.isfinite(new.energy):
             fault = "led to a state where the energy has no value"
         dt = new.time - old.time

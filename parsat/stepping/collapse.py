@@ -75,7 +75,7 @@ def _spike_energy(problem: Problem, masses: np.ndarray, width: float) -> float:
     values = [
         evaluate(shape, model.values, **where) if isinstance(shape, sympy.Expr) else 0.0 for shape in kernels.kernels
     ]
-    pairs = kernels.strengths * np.take(values or [0.0], kernels.which) / 2
+    pairs = kernels.strengths * np.array(values or [0.0])[kernels.which] / 2
     return float(
         energy + masses @ (pairs + (0 if model.gradient is None else model.gradient) / (volume * width**2)) @ masses
     )

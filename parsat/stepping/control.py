@@ -18,9 +18,7 @@ _FADING = 0.6  # In each step, of the memory of earlier changes.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
-_AT_A_JUMP = (
-    0.25  # Of the tolerance, within a refused step. That may hold a jump, whose error the estimate understates.
-)
+_AT_A_JUMP = 0.25  # Of the tolerance, within a refused step. It may hold a jump, whose error the estimate understates.
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.

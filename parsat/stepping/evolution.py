@@ -45,6 +45,10 @@ class Evolution:
 
     window: Window
     history: History
+    _control: Controller
+    _settling: Settling
+    _pace: Pace
+    _longest: float  # The longest step that the scheme allowed last time.
     follower: Callable[[Window, History, Step], None] | None = None  # Sees each accepted step, and what came before.
 
     def __init__(self, problem: Problem, fixed: Stepper, controlled: Stepper, u: Array, time: float) -> None:

@@ -80,7 +80,7 @@ class History(NamedTuple):
 
 
 def _weights(ages: Sequence[Any], factors: Sequence[Any]) -> list[Any]:
-    """Return the weights of the past in Newton's form of its polynomial at the new time, with a factor for each term."""
+    """Return the past's weights in Newton's form of its polynomial at the new time, with a factor for each term."""
     weights: list[Any] = []
     terms: list[Any] = []  # The weights in a divided difference, times the product of the ages before it.
     for m, (age, factor) in enumerate(zip(ages, factors, strict=True)):

@@ -78,11 +78,9 @@ def broken_bound(system: System, state: State, time: float, length: float) -> st
     rate = rates(density * np.where(near, problem.bound * (1 + 1e-12) / np.maximum(density.sum(axis=0), 1e-200), 1))
     net = rate.sum(axis=0, keepdims=True)
     gain, _, place = patch.highest(np.where(near & (net > 1e-9 * np.abs(rate).sum(axis=0)), net, 0))
+    if gain <= 0:
+        return None
     return (
-        None
-        if gain <= 0
-        else (
-            f"{what} would raise the total above the bound {problem.bound:g}: at {place} it adds {gain:.3g} per unit time "
-            f"to a full cell. Make every gain vanish there, such as with a factor ({problem.bound:g} - sigma)."
-        )
+        f"{what} would raise the total above the bound {problem.bound:g}: at {place} it adds {gain:.3g} per unit time "
+        f"to a full cell. Make every gain vanish there, such as with a factor ({problem.bound:g} - sigma)."
     )

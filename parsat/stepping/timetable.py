@@ -11,8 +11,8 @@ from parsat.formula.functions import noise
 from parsat.formula.intervals import enclosures
 from parsat.mesh.exchange import total
 from parsat.mesh.patch import Wall
-from parsat.mesh.sampling import sample
 from parsat.model.data import OnCells
+from parsat.sampling.values import sample
 from parsat.scheme.state import State
 from parsat.scheme.system import System
 

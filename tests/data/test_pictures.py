@@ -8,7 +8,7 @@ from PIL import Image, ImageOps
 from support.data import grid_of, start
 
 from parsat import InputError, Model
-from parsat.mesh.sampling import sample
+from parsat.sampling.values import sample
 
 GREY = np.arange(24, dtype=np.uint8).reshape(4, 6) * 11
 SEEN = GREY[::-1] / 255  # The top row of a picture is the highest y.

@@ -18,7 +18,7 @@ from support import launch
 from support.data import grid_of, start
 
 from parsat import InputError, Model
-from parsat.mesh.sampling import sample_kernel
+from parsat.sampling.values import sample_kernel
 
 A, B = np.random.default_rng(0).random((2, 4, 6))
 GRID = grid_of(6, 4)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.data import grid_of, start
 
 from parsat import InputError, Model
-from parsat.mesh.sampling import sample_kernel
+from parsat.sampling.values import sample_kernel
 
 VALUES = np.array([[0.125, 0, 1234.5], [2, 0.5, 1e-7]])
 CLEAN = "0.125,0,1234.5\n2,0.5,1e-07\n"

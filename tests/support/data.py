@@ -3,7 +3,7 @@
 import numpy as np
 
 from parsat import Grid, Model
-from parsat.mesh.sampling import sample
+from parsat.sampling.values import sample
 
 BOX = {"x": (0, 3), "y": (-1, 1), "z": (0, 1)}
 

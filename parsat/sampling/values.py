@@ -13,12 +13,12 @@ import sympy
 from parsat.errors import InputError
 from parsat.formula.evaluation import evaluate
 from parsat.formula.functions import noise
-from parsat.mesh.fitting import Fitted, cut_off, fit, notify
 from parsat.mesh.grid import Grid
-from parsat.mesh.quadrature import POINTS, Function, NotIntegrable, kernel_average, smooth_average
-from parsat.mesh.transfer import Box, Raster
 from parsat.model.data import Tabulated, data_symbols
 from parsat.model.entries import Cells, Entry, as_cells
+from parsat.sampling.placing import Placed, cut_off, notify, placed_on
+from parsat.sampling.quadrature import POINTS, Function, NotIntegrable, kernel_average, smooth_average
+from parsat.sampling.transfer import Box, Raster
 
 __all__ = ["evaluate", "sample", "sample_kernel"]
 
@@ -140,8 +140,8 @@ def _sample_data(
     data: Cells, grid: Grid, cells: Sequence[np.ndarray], what: str, inside: np.ndarray | None
 ) -> np.ndarray:
     """Return data on the cells with these indices. At the edge of a mask, a cell takes those values that there are."""
-    fitted, is_mask = fit(data, grid, what), data.role == "mask"
-    result = _read(data, fitted, cells, least=1.0 if inside is None else _ANY)
+    placed, is_mask = placed_on(data, grid, what), data.role == "mask"
+    result = _read(data, placed, cells, least=1.0 if inside is None else _ANY)
     if inside is not None:
         result[~inside] = 0
     cure = "" if is_mask else ", or leave them out of the domain: for data called d, mask = 'd == d' does that"
@@ -149,19 +149,19 @@ def _sample_data(
     check_finite(
         result, grid, centres, what, cure=f"fill the gaps (NaN or empty) in {data.source or 'the frame'}{cure}"
     )
-    return (result >= 0.5).astype(float) if is_mask and isinstance(fitted, Raster) else result
+    return (result >= 0.5).astype(float) if is_mask and isinstance(placed, Raster) else result
 
 
-def _read(data: Cells, fitted: Fitted, cells: Sequence[np.ndarray], least: float) -> np.ndarray:
-    key = (fitted, least, *(index.tobytes() for index in cells))
+def _read(data: Cells, placed: Placed, cells: Sequence[np.ndarray], least: float) -> np.ndarray:
+    key = (placed, least, *(index.tobytes() for index in cells))
     if key in data.latest:
         return data.latest[key].copy()
     result = np.empty([len(indices) for indices in cells])
-    for block in _blocks(result.shape, math.ceil(_BLOCK / fitted.fineness)):
+    for block in _blocks(result.shape, math.ceil(_BLOCK / placed.fineness)):
         parts = [index[part] for index, part in zip(cells, block, strict=True)]
-        result[block] = fitted.read(tuple(slice(int(part[0]), int(part[-1]) + 1) for part in parts), least)
+        result[block] = placed.read(tuple(slice(int(part[0]), int(part[-1]) + 1) for part in parts), least)
     # An array may be changed by its owner, and is cheap to read again at the grid's own resolution.
-    if not isinstance(fitted, Raster) or (fitted.fineness > 1 and data.source and data.source.path):
+    if not isinstance(placed, Raster) or (placed.fineness > 1 and data.source and data.source.path):
         data.latest.clear()
         data.latest[key] = result.copy()
     return result
@@ -176,7 +176,7 @@ def _name_data(
     symbols, fields = _contents(entry).data, {}
     for datum, symbol in symbols.items():
         if datum.cells.role == "in mask":
-            fields[symbol] = _read(datum.cells, fit(datum.cells, grid, datum.what), cells, least=0.5)
+            fields[symbol] = _read(datum.cells, placed_on(datum.cells, grid, datum.what), cells, least=0.5)
         else:
             fields[symbol] = _sample_data(datum.cells, grid, cells, datum.what, inside)
     return entry.xreplace(symbols), fields

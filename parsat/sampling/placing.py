@@ -12,12 +12,12 @@ from parsat.data.pictures import INVERTED
 from parsat.data.selectors import Unclear, written
 from parsat.data.source import Source, reading
 from parsat.errors import InputError
-from parsat.mesh.deciding import SAME_PLACE, decided
 from parsat.mesh.grid import Axis, Grid
-from parsat.mesh.positions import Scatter, check_inside
 from parsat.mesh.shells import shell
-from parsat.mesh.transfer import Box, Pixels, Points, Raster, Volumes
 from parsat.model.entries import Cells
+from parsat.sampling.deciding import SAME_PLACE, decided
+from parsat.sampling.positions import Scatter, check_inside
+from parsat.sampling.transfer import Box, Pixels, Points, Raster, Volumes
 
 _FINE = 20  # Points in a table, one step of which is then too little of the axis to matter.
 _STRETCH = 1.1  # A picture whose pixels are further than this from square is worth a word.
@@ -43,28 +43,28 @@ class Rings:
         return self.profile(np.sqrt(sum(point**2 for point in reversed(points))))
 
 
-Fitted = Raster | Scatter | Rings
+Placed = Raster | Scatter | Rings
 
 
-def fit(cells: Cells, grid: Grid, what: str) -> Fitted:
+def placed_on(cells: Cells, grid: Grid, what: str) -> Placed:
     """Return the data as they lie on the grid, or refuse them. Every rank comes to the same answer alone."""
     axes = grid.axes[::-1]
-    if axes not in cells.fitted:
+    if axes not in cells.placed:
         notes: list[str] = []
         if cells.bounds is not None:
-            cells.fitted[axes] = _frame(cells, grid, what)
+            cells.placed[axes] = _frame(cells, grid, what)
         else:
             source = cells.source or Source(cells.data)
 
             def on_grid(other: Source) -> None:
-                _fitted(decided(other.meaning(cells.names), cells.layer, grid, []), cells, grid, [])
+                _placed(decided(other.meaning(cells.names), cells.layer, grid, []), cells, grid, [])
 
             with reading(what, source), source.offering(on_grid, lambda other: other.meaning(cells.names)):
                 data = decided(cells.data, cells.layer, grid, notes)
-                cells.fitted[axes] = _fitted(data, cells, grid, notes)
-            source.accounts[what] = account(data, cells.fitted[axes]), cells.fitted[axes]
+                cells.placed[axes] = _placed(data, cells, grid, notes)
+            source.accounts[what] = account(data, cells.placed[axes]), cells.placed[axes]
         notify(cells, grid, what, notes)
-    return cells.fitted[axes]
+    return cells.placed[axes]
 
 
 def notify(cells: Cells, grid: Grid, what: str, notes: Sequence[str]) -> None:
@@ -77,14 +77,14 @@ def notify(cells: Cells, grid: Grid, what: str, notes: Sequence[str]) -> None:
     cells.source.told.add(text)
 
 
-def account(data: Meaning, fitted: Fitted | None = None) -> str:
+def account(data: Meaning, placed: Placed | None = None) -> str:
     """Return how data were understood, in a line."""
     way = f"y counts {'downwards' if data.mirrored else 'upwards'}"
-    if isinstance(fitted, Scatter):
-        parts = [f"{fitted.points.shape[1]:,} positions of width {fitted.width:g}", way * (len(fitted.axes) > 1)]
-    elif isinstance(data, Array) and isinstance(fitted, Raster):
-        counts = [count for count, i in zip(data.values.shape, fitted.index, strict=True) if i is None]
-        size, flat = " x ".join(map(str, counts[::-1])), len(fitted.rules) < 2
+    if isinstance(placed, Scatter):
+        parts = [f"{placed.points.shape[1]:,} positions of width {placed.width:g}", way * (len(placed.axes) > 1)]
+    elif isinstance(data, Array) and isinstance(placed, Raster):
+        counts = [count for count, i in zip(data.values.shape, placed.index, strict=True) if i is None]
+        size, flat = " x ".join(map(str, counts[::-1])), len(placed.rules) < 2
         if data.white:
             scale = f"divided by {data.white:g}" if data.white != 1 else ""
             top = f"top row at the {'lowest' if data.mirrored else 'highest'} y"
@@ -133,7 +133,7 @@ def _volumes(grid: Grid) -> Volumes | None:
     )
 
 
-def _fitted(data: Array | Positions | Radial, cells: Cells, grid: Grid, notes: list[str]) -> Fitted:
+def _placed(data: Array | Positions | Radial, cells: Cells, grid: Grid, notes: list[str]) -> Placed:
     axes = grid.axes[::-1]
     if grid.radial and (isinstance(data, Positions) or (isinstance(data, Array) and data.axes)):
         options = {"r=x": "if the column x is the distance from the centre"}

@@ -11,7 +11,7 @@ from parsat.data.contents import Positions
 from parsat.data.selectors import Unclear, written
 from parsat.errors import InputError
 from parsat.mesh.grid import Axis
-from parsat.mesh.transfer import Box
+from parsat.sampling.transfer import Box
 
 _REACH = 5  # Widths at which a Gaussian is cut off. The millionth beyond is shared out among the rest.
 _NEIGHBOUR = 4  # The distance to this neighbour, as a width, smooths single points away but keeps clusters.

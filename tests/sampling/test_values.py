@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from parsat import Grid, InputError, Model
-from parsat.mesh.sampling import sample, sample_kernel
+from parsat.sampling.values import sample, sample_kernel
 
 X, Y = np.meshgrid(np.arange(6) / 2 + 0.25, np.arange(4) / 4 - 0.875)
 

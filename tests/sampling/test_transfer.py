@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support.runs import write_run
 
 from parsat import Grid, InputError, Model
-from parsat.mesh.sampling import sample
 from parsat.model.entries import Cells
+from parsat.sampling.values import sample
 
 BOUNDS = {"x": (0, 3), "y": (-1, 1), "z": (0, 1)}
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.data import grid_of, start
 
 from parsat import InputError, Model
-from parsat.mesh.sampling import sample
+from parsat.sampling.values import sample
 
 COUNTS = st.lists(st.tuples(st.integers(4, 7), st.integers(1, 20)), min_size=1, max_size=3)
 

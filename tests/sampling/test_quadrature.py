@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from parsat import Grid, InputError, Model
-from parsat.mesh.sampling import sample_kernel
+from parsat.sampling.values import sample_kernel
 
 
 def kernel(formula, spacing, offsets, average=False, **parameters):

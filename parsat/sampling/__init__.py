@@ -1,0 +1,1 @@
+"""Formulas, data and kernels as values in the cells of a grid."""
