@@ -20,6 +20,10 @@ _OF_SOLVER = 0.25  # Newton's error may be this part of the error allowed.
 _SAFETY, _REFUSED = 0.9, 1.15  # Aim at this part of the longest step, and refuse an error this many times too large.
 _AT_A_JUMP = 0.25  # Of the tolerance, within a refused step. It may hold a jump, whose error the estimate understates.
 _FOLLOWED = 0.15  # A step hardly grows while its error is a larger part of its change, or a new motion would be damped.
+# Orders above 2 can keep alive an oscillation that should die, which then holds the step at their limit of stability.
+# They are then hardly more accurate than order 2. So after that many steps in a row in which their error has been above
+# that part of its own, order 2 gets some steps to damp the oscillation.
+_ROUGH, _GAIN, _RESTING = 200, 0.1, 30
 # By order: the part of the tolerance that a step may use. A high order shows that the solution is smooth. Its errors
 # then add up over many steps, and are cheap to avoid.
 _SHARES = dict(enumerate((0.15, 1.2, 0.35, 0.06, 0.015), 1))
@@ -45,6 +49,7 @@ class Controller(NamedTuple):
     dt: float = 0.0  # The next step, or 0 before the first.
     order: int = 2
     held: int = 0  # Steps since it changed.
+    rough: int = 0  # Steps in a row in which high orders have gained little.
     first_dt: float = 0.0
     refused_until: float = -1e300  # The end of the last step that was refused.
 
@@ -117,6 +122,9 @@ class Controller(NamedTuple):
         if refused:
             shorter = self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factors[order])))
             return False, shorter._replace(refused_until=end, order=order, held=self.held * (order == used))
+        rough = (self.rough + 1) * (errors[max(errors)] >= _GAIN * errors.get(2, 0.0))
+        if rough % (_ROUGH + _RESTING) >= _ROUGH:
+            order = 2
         cut_short = dt < 0.999 * self.dt and factors[order] >= 1  # By a frame, which says nothing of the next step.
         passed = self.seen_until is None or end >= self.seen_until
         return True, self._replace(
@@ -126,6 +134,7 @@ class Controller(NamedTuple):
             dt=_rung(max(dt * factors[order], min(self.dt, 4 * dt) * cut_short)),
             order=max(order, 2),
             held=held * (order == used),
+            rough=rough,
         )
 
     def _following(self, outcome: Outcome, order: int) -> float:

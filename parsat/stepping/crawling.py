@@ -12,18 +12,17 @@ _PATIENCE = 10  # Hopeless batches in a row. A fast transient may take that long
 class Pace(NamedTuple):
     start: float  # Of this batch.
     attempts: int = 0
-    failures: int = 0  # Attempts that were not solved.
     gained: float = 0.0  # The time that the last batch covered.
     needed: float = 0.0  # The steps to the end at that pace, unless it is gaining.
     hopeless: int = 0
 
-    def after(self, time: float, until: float, solved: bool) -> "Pace":
+    def after(self, time: float, until: float) -> "Pace":
         if self.attempts < BATCH:
-            return self._replace(attempts=self.attempts + 1, failures=self.failures + (not solved))
+            return self._replace(attempts=self.attempts + 1)
         gained = time - self.start
         needed = BATCH * (until - time) / gained if gained else math.inf
         needed = 0.0 if gained > _GAINING * self.gained else needed
-        return Pace(time, 0, 0, gained, needed, (self.hopeless + 1) * (needed > _HOPELESS))
+        return Pace(time, 0, gained, needed, (self.hopeless + 1) * (needed > _HOPELESS))
 
     @property
     def crawls(self) -> bool:

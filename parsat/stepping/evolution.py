@@ -161,9 +161,9 @@ class Evolution:
             try:
                 step, after, better = self._attempt(stepper, request)
             except Unsolved as failure:
-                self._retreat(failure, end, until)
+                self._retreat(failure, end)
             else:
-                self._pace, outcome = self._pace.after(time, until, solved=True), self._outcome(step, after)
+                outcome = self._outcome(step, after)
                 accepted, self._control = control.judge(time, end, outcome, tolerance, isinstance(stepper, BDF))
                 if accepted:
                     self._accept(stepper, step, after, self._control.order)
@@ -265,10 +265,9 @@ class Evolution:
         state = self.state
         return self.may_go_explicitly and state.least < CUT_OFF * state.most and self._setbacks < _EXPLICIT_SETBACKS
 
-    def _retreat(self, failure: Unsolved, end: float, until: float) -> None:
+    def _retreat(self, failure: Unsolved, end: float) -> None:
         """Choose a shorter step after one that was not solved, or give up."""
         dt, self._setbacks = end - self.time, self._setbacks + 1
-        self._pace = self._pace.after(self.time, until, solved=False)
         if failure.explicit:
             self._control = self._control.shortened(0.6 * dt)
             return
@@ -282,6 +281,7 @@ class Evolution:
         self._control = self._control.shortened(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
 
     def _watch_the_pace(self, until: float) -> None:
+        self._pace = self._pace.after(self.time, until)
         if self._pace.attempts == 0 and self._pace.crawls and math.isfinite(until):
             text = failures.crawl(
                 self.window, self.history, self._pace, self._trouble * (self._setbacks > 1), self._fixed

@@ -59,8 +59,8 @@ def crawl(window: Window, history: History, pace: Pace, trouble: str, stepper: S
         else window.system.patch.spread(window.system.rate(state.time, state.u, state.scale))
     )
     cure = (
-        "Check the units of its rates. Replace a fast oscillation by its mean, and a fast field by an instant one; "
-        "or give an earlier until, or a looser tolerance."
+        "Check the units of its rates. Smooth a formula that jumps, as with tanh; replace a fast oscillation by its "
+        "mean, and a fast field by an instant one; or give an earlier until, or a looser tolerance."
         if stepper.solves and not stepper.old_faces
         else 'This scheme has a longest step: use scheme="implicit".'
     )

@@ -82,7 +82,7 @@ def test_every_stepper_keeps_its_guarantees_at_any_step(stepper, family, shape, 
         assert new.min() >= 0
         assert new.sum(axis=0).max() <= 1 + 1e-12
         np.testing.assert_allclose(new.reshape(2, -1).sum(axis=1), start.reshape(2, -1).sum(axis=1), rtol=1e-13)
-        assert stepper.caveat or energy <= before + 1e-12 * max(1, abs(energy))
+        assert stepper.caveat(diffuses=False) or energy <= before + 1e-12 * max(1, abs(energy))
 
 
 def check_compartments(source):
