@@ -92,7 +92,9 @@ def test_a_target_is_truly_reached_and_that_run_is_stored(tmp_path, settings, dt
 
 
 def test_a_loose_target_gets_a_coarser_run():
-    assert well(128, 2, order=2).converge(1, 0.03, quiet=True).settings["cells"] == (64, 64)
+    found = well(128, 2, order=2).converge(1, 0.03, quiet=True)
+    assert found.settings["cells"] == (32, 32)
+    assert true_error(found.simulation) < 0.03
 
 
 @pytest.mark.parametrize("limit", [{"max_cells": 2000}, {"max_memory": 2e-3}])

@@ -1,5 +1,6 @@
 """Well-known models with fields, drift and plain diffusion, against closed forms and independent solutions."""
 
+import mpmath
 import numpy as np
 import pytest
 
@@ -111,7 +112,8 @@ def test_the_mean_speed_on_a_tilted_washboard(mobility):
         rho = steady(Model(diffusion=1, drift="1 + sin(x)", mobility=mobility), grid, 1, order=2).gather("rho")
         return np.mean(rho * (1 + np.sin(grid.axes[0].centres)))
 
-    assert_second_order(speed, 128, 0.774718, 2e-4)
+    exact = np.sinh(np.pi) / np.pi / float(abs(mpmath.besseli(1j, 1))) ** 2  # Stratonovich's formula.
+    assert_second_order(speed, 128, exact, 2e-4)
 
 
 def test_layers_are_exact():

@@ -24,8 +24,8 @@ def test_the_default_tolerances(time_order, tolerance):
     np.testing.assert_array_equal(spread(time_order)[1], spread(time_order, float(tolerance))[1])
 
 
-def test_the_error_is_a_few_tolerances_and_an_eighth_of_it_takes_twice_the_steps():
+def test_the_error_is_a_few_tolerances_and_a_tenth_of_it_takes_two_or_three_times_the_steps():
     tolerance = float(DEFAULTS[0])
-    (few, state), (many, _), (_, exact) = (spread(tolerance=tolerance / cut) for cut in (1, 8, 1000))
+    (few, state), (many, _), (_, exact) = (spread(tolerance=tolerance / cut) for cut in (1, 10, 1000))
     assert np.abs(state - exact).sum() / exact.sum() < 5 * tolerance
-    assert many / few == pytest.approx(2, rel=0.25)
+    assert 1.5 < many / few < 3

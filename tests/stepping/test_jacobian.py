@@ -72,7 +72,7 @@ def check(name, **variant):
     system, stage, columns, direction = at_random(name, **variant)
     patch, active, assembled_is_whole = system.patch, system.patch.active[:, None], CASES[name][-1]
     state, ahead, behind = (system.complete(stage, system.load(columns + k * direction)) for k in (0, 1e-7, -1e-7))
-    expected = patch.owned(system.residual(stage, ahead) - system.residual(stage, behind)) / 2e-7
+    expected = (patch.owned(system.residual(stage, ahead)) - patch.owned(system.residual(stage, behind))) / 2e-7
     # The unknowns of a gradient energy take the values that their own rows ask for.
     mu = patch.owned(system.complete(stage, system.load(columns + direction)) - state)[:, system.form.mu]
     direction, expected = np.hstack([direction, mu]), np.hstack([expected, 0 * mu])
