@@ -123,7 +123,7 @@ class Derivative:
         """Return whether, in the assembled part for one column, each flux rises with the cell that it leaves and falls
         with the one that it enters. Then that part lets no change grow."""
         entries, slopes = self.system.slopes(self.now.stage, self.now.u)
-        signs = np.array([sign for entry in entries for sign in ((0.0,) if entry.axis < 0 else (1.0, -1.0))])
+        signs = np.array([sign for axis in entries[:, 0] for sign in ((0.0,) if axis < 0 else (1.0, -1.0))])
         return not largest(self.comm, not (self.system.patch.owned(slopes, factors=signs) >= 0).all())
 
     def resolvent(self, change: Array, tolerance: float) -> Array:

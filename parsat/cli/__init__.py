@@ -9,6 +9,7 @@ from importlib import import_module
 from parsat.cli.arguments import SOLVING, parse
 from parsat.errors import ParsatError
 from parsat.runtime import ending, launcher
+from parsat.runtime.libraries import import_quickly
 
 __all__ = ["main"]
 
@@ -38,4 +39,4 @@ def execute(arguments: Sequence[str]) -> int:
     """Carry out one subcommand, and return its exit status or raise a ParsatError."""
     options = vars(parse(arguments))
     name = options.pop("command")
-    return getattr(import_module(f"parsat.cli.{options.pop('module')}"), name)(**options) or 0
+    return getattr(import_quickly(f"parsat.cli.{options.pop('module')}"), name)(**options) or 0

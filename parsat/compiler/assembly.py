@@ -19,7 +19,7 @@ _FUNCTION = """
 declare i8* @malloc(i64)
 declare void @free(i8*)
 declare i8* @memmove(i8*, i8*, i64)
-define void @{name}({arguments}) nounwind {{
+define internal void @{name}({arguments}) nounwind {{
 begin:
 %lead = add i64 %stride0, {lanes}
 %eight = mul i64 %lead, 8
@@ -124,13 +124,14 @@ class Assembly:
         """It runs over as many whole vectors as have all their neighbours within the row."""
         vector, i = self._type, f"%i{depth}"
         # What leads into the loop, its carried values, its body, and what follows it.
-        start, head, body, end = list[str](), list[str](), [f"{i}slid = sub i64 {i}, %origin"], list[str]()
-        tail = self._after
+        start, head, end, tail = list[str](), list[str](), list[str](), self._after
+        # An empty instruction hides the index from LLVM's strength reduction, which would take most of its time.
+        body = [f'{i}cell = call i64 asm "", "=r,0"(i64 {i})', f"{i}slid = sub i64 {i}cell, %origin"]
         offsets, values = set[tuple[int, int]](), dict[Node, str]()
 
         def address(place: Place, shift: tuple[int, int] = (0, 0)) -> str:
             offsets.add(shift)
-            index = i + "slid" * (place[0] == SCRATCH)
+            index = i + ("slid" if place[0] == SCRATCH else "cell")
             cell = self._emit(body, f"getelementptr double, double* {self._row(place, shift)}, i64 {index}")
             return f"{vector}* {self._emit(body, f'bitcast double* {cell} to {vector}*')}, align 8"
 

@@ -4,19 +4,17 @@ Numba itself takes seconds for a long formula, since it infers types in Python. 
 """
 
 import ctypes
-import operator
-import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from parsat.compiler.assembly import AXES, OUT, SCRATCH, TALLIES, Assembly
+from parsat.compiler.entry import entry
 from parsat.compiler.graph import Node
 from parsat.compiler.lowering import lowered
 from parsat.runtime.cache import digest, through_cache
@@ -51,11 +49,11 @@ class Kernel:
             assembly = Assembly(
                 dict(zip(stored, values, strict=False)), values[first:last], values[last:], _lanes(), _link
             )
-            self._sizes = {name: size for name, size in assembly.sizes.items() if name not in (TALLIES, SCRATCH)}
-            self._rows, self._tallies = len(rows), (ctypes.c_double * -assembly.sizes[TALLIES])()
-            self.inputs = list(self._sizes)[1:]
-            kinds = [ctypes.c_int64] * (1 + AXES) + [ctypes.c_void_p] * (1 + len(self._sizes))
-            self._function = ctypes.PYFUNCTYPE(None, *kinds)(_address(assembly.text("kernel")))
+            sizes = {name: size for name, size in assembly.sizes.items() if name != SCRATCH}
+            self._rows, self._tallies = len(rows), (ctypes.c_double * -sizes[TALLIES])()
+            self.inputs = list(sizes)[2:]
+            text = assembly.text("loops") + entry("loops", 1 + AXES, list(sizes.values()))
+            self._function = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.py_object, ctypes.py_object)(_address(text))
 
     def __call__(self, layout: tuple[int, ...], arrays: Mapping[Any, Array]) -> tuple[Array, list[float]]:
         """Return the rows, and the sums with the maxima. `layout` is the rows' length and the axes' strides.
@@ -63,36 +61,20 @@ class Kernel:
         The rows go into the array "out", if one is given.
         """
         out = arrays[OUT] if OUT in arrays else np.empty((self._rows, layout[0]))
-        given = map(operator.call, _views(self, layout[0]), (out, *map(arrays.__getitem__, self.inputs)))
-        self._function(*layout, self._tallies, *given)
+        if self._function(layout, (self._tallies, out, *map(arrays.__getitem__, self.inputs))):
+            raise ValueError(f"One of the arrays {self.inputs} is too small for rows of {layout[0]} cells.")
         return out, self._tallies[:]
-
-
-@lru_cache(maxsize=64)
-def _views(kernel: Kernel, length: int) -> list[Any]:
-    """Each refuses an array that is too small or has gaps, so that compiled code stays within it."""
-    return [(ctypes.c_double * (size * length if size > 0 else -size)).from_buffer for size in kernel._sizes.values()]
 
 
 @cache
 def _address(text: str) -> int:
     name = f"parsat_{digest(text)}"
 
-    def machine_code(path: Path | None) -> bytes:
-        target = path and path.with_name(f"{entry}.o")
-        if target and target.exists():
-            code = target.read_bytes()
-            if code[:20] != digest(code[20:].hex()).encode():  # LLVM would crash on it.
-                raise EOFError
-            return code[20:]
-        code = _machine().emit_object(llvm.parse_assembly(text.replace("@kernel(", f"@{name}(", 1)))
-        if target:
-            (partial := target.with_name(secrets.token_hex(8))).write_bytes(digest(code.hex()).encode() + code)
-            partial.replace(target)
-        return code
+    def machine_code() -> bytes:
+        return _machine().emit_object(llvm.parse_assembly(text.replace("@kernel(", f"@{name}(", 1)))
 
-    entry = digest(str([llvm.llvm_version_info, *_processor()]))
-    _engine().add_object_file(llvm.ObjectFileRef.from_data(through_cache(text, entry, machine_code, suffix=".ll")))
+    code = through_cache(text, "source.ll", digest(str([llvm.llvm_version_info, *_processor()])) + ".o", machine_code)
+    _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
     _engine().finalize_object()
     return int(_engine().get_function_address(name))
 

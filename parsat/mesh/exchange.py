@@ -1,7 +1,9 @@
 """All that the ranks send one another: ghost cells, blocks in another arrangement, sums and maxima."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate, pairwise, starmap
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from parsat.runtime.parallel import MPI, PETSc
 def total(comm: Any, values: ArrayLike) -> np.ndarray:
     """Return the sums over ranks. Collective."""
     result = np.array(values, dtype=float)
-    comm.Allreduce(MPI.IN_PLACE, result)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
     return result
 
 
@@ -22,15 +25,24 @@ def largest(comm: Any, values: ArrayLike) -> np.ndarray:
     """Return the maxima over ranks. NaN counts as infinite, since MPI might keep it on some ranks only. Collective."""
     result = np.array(values, dtype=float)
     np.fmin(result, np.inf, out=result)
-    comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
     return result
 
 
-def combined(comm: Any, values: Sequence[float], sums: int) -> list[float]:
+def combined(comm: Any, values: list[float], sums: int) -> list[float]:
     """Return the sums over ranks of the first values, and the maxima of the others, in one reduction. Collective."""
+    if comm.size == 1:
+        return values
     result = np.array([sums, *values])
     comm.Allreduce(MPI.IN_PLACE, (result, 1, _vector(len(result))), _SUM_AND_MAX)
     return result[1:].tolist()
+
+
+@cache
+def cutter(*counts: int) -> Callable[[list[float]], tuple[list[float], ...]]:
+    """Return a function that cuts a list into parts of these lengths, and the rest."""
+    return itemgetter(*starmap(slice, pairwise([*accumulate(counts, initial=0), None])))
 
 
 @cache

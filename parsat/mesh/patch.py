@@ -134,18 +134,17 @@ class Patch:
             ghosts.destroy()
 
 
-# Indices are unsigned or come from slices, which spares Numba a test for negative ones.
+# Indices are unsigned, which spares Numba a test for negative ones.
 _BLOCK = 1024  # Cells whose columns stay in the processor's first cache.
 
 
 @kernel
 def _transpose(by_cell: Array, out: Array) -> None:
-    count, size = by_cell.shape
+    (count, size), at = by_cell.shape, np.uint64
     for start in range(0, count, _BLOCK):
         for p in range(size):
-            source, target = by_cell[start : start + _BLOCK], out[p, start:]
-            for i in range(len(source)):
-                target[i] = source[i, p]
+            for i in range(at(start), at(min(start + _BLOCK, count))):
+                out[p, i] = by_cell[i, p]
     for p in range(size):
         for i in range(count, out.shape[1]):
             out[p, i] = 0.0
@@ -153,20 +152,21 @@ def _transpose(by_cell: Array, out: Array) -> None:
 
 @kernel
 def _gather(rows: Array, cells: Array, line: int, factors: Array, out: Array) -> None:
+    at = np.uint64
     for start in range(0, len(cells), line):
         for p in range(len(rows)):
-            source, target, factor = rows[p, cells[start] :], out[start:], factors[p]
-            for i in range(line):
-                target[i, p] = factor * source[i]
+            source, target, factor = at(cells[start]), at(start), factors[p]
+            for i in range(at(line)):
+                out[target + i, p] = factor * rows[p, source + i]
 
 
 @in_any_order
-def integral(volumes: Array, values: Array) -> float:
-    """A cell of no volume need have no value."""
-    result = 0.0
-    for i in range(len(volumes)):
-        value = values[i]
-        result += volumes[i] * (value if volumes[i] else 0.0)
+def integral(volumes: Array, start: int, stop: int, values: Array, row: int, first: int) -> float:
+    """Sum a row's values from `first` on, over the cells from `start` to `stop`. Those of no volume need have none."""
+    result, at = 0.0, np.uint64
+    for i in range(at(stop - start)):
+        volume, value = volumes[at(start) + i], values[row, at(first) + i]
+        result += volume * (value if volume else 0.0)
     return result
 
 
@@ -176,6 +176,6 @@ def _sums(rows: Array, volumes: Array, runs: Array, out: Array) -> None:
     for run in range(len(runs)):
         start, stop, label = runs[run, 0], runs[run, 1], runs[run, 2]
         for p in range(len(rows)):
-            before, part = out[0, label, p], integral(volumes[start:stop], rows[p, start:]) - out[1, label, p]
+            before, part = out[0, label, p], integral(volumes, start, stop, rows, p, start) - out[1, label, p]
             out[0, label, p] += part
             out[1, label, p] = (out[0, label, p] - before) - part

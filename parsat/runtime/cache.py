@@ -7,7 +7,6 @@ and nothing goes wrong where they stop at the edge of a node, as on GPFS, or do 
 import fcntl
 import hashlib
 import os
-import pickle
 import secrets
 import sys
 import tempfile
@@ -15,25 +14,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
 
 from parsat.runtime import launcher
-
-Result = TypeVar("Result")
-_STAMP = 2 * 10**9  # Every source has this time, since older Numbas compile again when a file's time changes.
 
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:20]
 
 
-def through_cache(source: str, entry: str, build: Callable[[Path | None], Result], suffix: str = ".py") -> Result:
-    """Call `build` with a cached copy of `source`, beside which it keeps `entry`, or with None if there is no room."""
-    roots = _roots()
+def through_cache(source: str, name: str, entry: str, compile_it: Callable[[], bytes]) -> bytes:
+    """Return the code that is kept as `entry`, beside a file with that name and `source`. Compile it if it is not."""
+    roots, compile_it = _roots(), cache(compile_it)
     while roots:
         try:
-            return _once(_store(roots[0], source, suffix), entry, build)
-        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            return _once(_store(roots[0], source, name).with_name(entry), compile_it)
+        except (OSError, EOFError) as error:
             root, reason = roots.pop(0), (error.strerror or error) if isinstance(error, OSError) else "it is damaged"
             instead = f'Trying "{roots[0]}".' if roots else "Each run will compile anew."
             if launcher.tasks()[1] == 0:
@@ -41,7 +36,7 @@ def through_cache(source: str, entry: str, build: Callable[[Path | None], Result
                     f'parsat: cannot keep compiled code in "{root}": {reason}. {instead} PARSAT_CACHE sets the folder.',
                     file=sys.stderr,
                 )
-    return build(None)
+    return compile_it()
 
 
 @cache
@@ -55,32 +50,37 @@ def _roots() -> list[Path]:
     return [root for root in roots if root.is_absolute()]
 
 
-def _store(root: Path, source: str, suffix: str) -> Path:
+def _store(root: Path, source: str, name: str) -> Path:
     root.mkdir(mode=0o700, parents=True, exist_ok=True)
     if root.stat().st_uid != os.getuid():  # Whoever can write the cache can run code as this user.
         raise OSError("it is another user's")
-    path = root / digest(source) / f"source{suffix}"
+    path = root / digest(source) / name
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
-        partial = path.with_name(secrets.token_hex(8))
-        try:
-            partial.write_text(source, encoding="utf-8")
-            os.utime(partial, (_STAMP, _STAMP))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        _write(path, source.encode(errors="replace"))
     return path
 
 
-def _once(path: Path, entry: str, build: Callable[[Path], Result]) -> Result:
+def _once(path: Path, compile_it: Callable[[], bytes]) -> bytes:
     """Let one process compile while the others wait. They then load side by side, so a thousand do not queue."""
-    done = path.with_name(f"{entry}.done")
-    if not done.exists():
-        with done.with_suffix(".lock").open("a") as lock:
+    if not path.exists():
+        with path.with_suffix(".lock").open("a") as lock:
             with suppress(OSError):
                 fcntl.flock(lock, fcntl.LOCK_EX)
-            if not done.exists():
-                result = build(path)
-                done.touch()
-                return result
-    return build(path)
+            if not path.exists():
+                _write(path, hashlib.sha256(code := compile_it()).digest() + code)
+                return code
+    content = path.read_bytes()
+    checksum, code = content[:32], content[32:]
+    if checksum != hashlib.sha256(code).digest():  # LLVM would crash on it.
+        raise EOFError
+    return code
+
+
+def _write(path: Path, content: bytes) -> None:
+    partial = path.with_name(secrets.token_hex(8))
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,9 +1,9 @@
 """Compiles with Numba, through a cache on disk."""
 
 import dis
+import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -13,15 +13,18 @@ import llvmlite.binding
 import numba
 import numba.extending
 import numpy as np
-from numba.core import cgutils
+from numba.core import cgutils, serialize
+from numba.core.compiler import CompileResult
 from numba.core.registry import CPUDispatcher
 
 from parsat.runtime.cache import digest, through_cache
 from parsat.runtime.signals import compiling
 
-# Python's error model would raise on a division by zero, perhaps on one rank alone.
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Python's error model would raise on a division by zero, perhaps on one rank alone. Without Numba's runtime a kernel
+# cannot allocate arrays, but it is quicker to compile, to load and to call.
+_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _LIBRARIES = (np, numba)  # Their versions stand for all that is in them.
+_twins: list[Any] = []
 
 
 @numba.extending.intrinsic
@@ -46,7 +49,7 @@ def kernel(function: Any) -> Any:
 def inlined(function: Any, fastmath: Any = False) -> Any:
     """Compile a function into each kernel that calls it."""
     _source(function)
-    return numba.njit(error_model="numpy", forceinline=True, fastmath=fastmath)(function)
+    return numba.jit(**_OPTIONS, no_cpython_wrapper=True, forceinline=True, fastmath=fastmath)(function)
 
 
 def in_any_order(function: Any) -> Any:
@@ -58,35 +61,29 @@ class _Kernel(CPUDispatcher):
     """Numba's dispatcher, with a cache entry of its own for each signature.
 
     With plain `cache=True` the signatures share an index, so two jobs that compile at once can each get the other's
-    code. Nor would it notice a change in another file.
+    code. Nor would it notice a change in another file, and it would load all of the compiler to read the cache.
     """
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._parts: list[Any] = []  # Their code goes when they do.
 
     def compile(self, signature: tuple[Any, ...]) -> Any:
         if signature not in self.overloads:
             types = [(str(kind), getattr(kind, "fields", ())) for kind in signature]
             entry = digest(str([_machine(), self.targetoptions, types, *_ingredients(self.py_func)]))
             with compiling():
-                part = through_cache(_source(self.py_func), entry, lambda path: self._build(signature, entry, path))
-            self._parts.append(part)
-            self.add_overload(part.overloads[signature])
+                code = through_cache(
+                    _source(self.py_func), "source.py", f"{entry}.nbc", lambda: self._build(signature, entry)
+                )
+                self.add_overload(CompileResult._rebuild(self.targetctx, *pickle.loads(code)))
         return self.overloads[signature].entry_point
 
-    def _build(self, signature: tuple[Any, ...], entry: str, path: Path | None) -> Any:
-        """Numba keeps a function's code beside its file and under its name, so compile a twin that has ours."""
+    def _build(self, signature: tuple[Any, ...], entry: str) -> bytes:
+        """Numba names machine code after its function, so compile a twin whose name no other has."""
         function = self.py_func
-        code = function.__code__.replace(co_filename=str(path or function.__code__.co_filename))
-        twin = FunctionType(code, function.__globals__, None, function.__defaults__, function.__closure__)
+        twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
         twin.__qualname__ = f"{function.__name__}_{entry}"
         part = numba.jit(**self.targetoptions)(twin)
-        if path:
-            with suppress(RuntimeError):  # No room. The cache finds that out too, if it has anything to write.
-                part.enable_caching()
         part.compile(signature)
-        return part
+        _twins.append(part)  # The code that is loaded shares their symbols.
+        return serialize.dumps(part.overloads[signature]._reduce())
 
 
 def _ingredients(value: Any) -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """Where the time goes: a tally for the closing report, and events for PETSc's -log_view."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cache
 from time import perf_counter
 from typing import Any
@@ -17,14 +17,16 @@ class Clock:
     """Seconds by part, and counts of work. In `with clock("part")`, time in a nested part counts there alone."""
 
     def __init__(self) -> None:
-        self.seconds: dict[str, float] = {}
+        self.seconds: defaultdict[str, float] = defaultdict(float)
         self.counts: Counter[str] = Counter()
         self._open: list[str] = []
         self._since = 0.0
         self._logged = any(name.startswith("log") for name in PETSc.Options().getAll())
 
     def __call__(self, part: str) -> "Clock":
-        self._charge()
+        before, self._since = self._since, perf_counter()
+        if self._open:
+            self.seconds[self._open[-1]] += self._since - before
         self._open.append(part)
         return self
 
@@ -33,13 +35,7 @@ class Clock:
             _event(self._open[-1]).begin()
 
     def __exit__(self, *_: object) -> None:
-        self._charge()
-        part = self._open.pop()
+        before, self._since, part = self._since, perf_counter(), self._open.pop()
+        self.seconds[part] += self._since - before
         if self._logged:
             _event(part).end()
-
-    def _charge(self) -> None:
-        now = perf_counter()
-        if self._open:
-            self.seconds[self._open[-1]] = self.seconds.get(self._open[-1], 0.0) + now - self._since
-        self._since = now

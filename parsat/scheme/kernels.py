@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy
 
 from parsat.compiler.graph import ONE, ZERO, Node, Slopes, apply, larger, ordered, summed, where
@@ -97,6 +98,12 @@ def pattern(form: Form, variant: Variant) -> tuple[tuple[Entry, ...], tuple[Entr
         interior, *walls = map(_entries, _sites(form, variant))
     shared = {entry for entries in walls for entry in entries}
     return tuple(sorted(shared)), tuple(sorted(set(interior) - shared))
+
+
+def entries(form: Form, variant: Variant) -> np.ndarray:
+    """Return all of `pattern` as a table of (axis, p, q, the first row of numbers in `matrix`)."""
+    every = [entry for part in pattern(form, variant) for entry in part]
+    return np.column_stack([every, np.cumsum([0, *(1 + (entry.axis >= 0) for entry in every)])[:-1]])
 
 
 def matrix(site: Site) -> Kernel:

@@ -24,6 +24,7 @@ from parsat.runtime.parallel import collectively
 from parsat.runtime.timing import Clock
 from parsat.sampling.values import sample
 from parsat.scheme.formulation import ZERO, formulate, has_cross_mobility, overfilling
+from parsat.scheme.kernels import varying
 from parsat.scheme.totals import kept_totals
 from parsat.scheme.walls import check_axes, read_walls
 
@@ -50,6 +51,7 @@ class Problem:
         overfilling: Why the equation itself may pass the model's bound, if it may.
         temperatures: The factor of each rho log rho in the entropy that `diffusion` stands for, if it stands for one.
         balanced: The sums of columns that the reactions keep. `totals` are those that no wall changes either.
+        varying: The columns whose diffusion has to be watched.
         levelless: The instant fields whose level only a wall can fix.
         timed: Each formula that depends on time, with the wall on which it acts, if it is on one.
     """
@@ -80,6 +82,7 @@ class Problem:
         self.form, self.potential, self.forcing, self.data, self._sensed = formulation
         self.bound = math.inf if self.form.passable else model.bound
         self.instant = [p for p, column in enumerate(self.form.columns) if column.instant]
+        self.varying = varying(self.form)
         self.levelless = [p for p in self.instant if is_floating(model.columns[p], model.fields)]
         self.constants = self._constants()
         self.rounds = list(self._rounds())

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from parsat.errors import InputError
-from parsat.mesh.exchange import combined, largest
+from parsat.mesh.exchange import combined, cutter, largest
 from parsat.scheme import kernels
 from parsat.scheme.system import Stage, System
 
@@ -49,36 +48,29 @@ def scale_of(peaks: Iterable[float]) -> list[float]:
 def measure(system: System, stage: Stage, u: Array) -> State:
     """Return the state that a complete `u` is at the end of a stage. Collective."""
     with system.clock("diagnostics"):
-        species, columns = system.problem.species, system.problem.columns
-        moving = 2 * species if system.form.has_mobility else 0
-        sums = system.patch.sums(u[:columns])
-        tallies = [*sums.ravel().tolist(), *system.run(kernels.measure, stage, u)[1]]
-        found = iter(combined(system.comm, tallies, sums.size + 3 + columns + species + moving))
-
-        def take(count: int | None) -> list[float]:
-            return list(islice(found, count))
-
-        sums = np.reshape(take(sums.size), sums.shape)
-        energy, energy_size, dissipation = (system.problem.grid.cell_volume * each for each in take(3))
-        sizes, inflow, fluxes = take(columns), take(species), take(moving)
-        depth, most, turnover = take(3)
-        peaks, supply = take(columns), [0.0] * species + take(columns - species)
+        species, columns, volume = system.problem.species, system.problem.columns, system.problem.grid.cell_volume
+        own = system.patch.sums(u[:columns])
+        counts = own.size, 3, columns, species, 2 * species * system.form.has_mobility
+        found = combined(system.comm, own.ravel().tolist() + system.run(kernels.measure, stage, u)[1], sum(counts))
+        sums, energies, sizes, inflow, moving, *maxima = cutter(*counts, 3, columns, columns - species)(found)
+        (energy, energy_size, dissipation), ((depth, most, turnover), peaks, supply, diffusion) = energies, maxima
+        supply = [0.0] * species + supply
         return State(
             time=stage.time,
             u=u,
-            energy=energy,
-            energy_size=energy_size,
-            dissipation=dissipation,
+            energy=volume * energy,
+            energy_size=volume * energy_size,
+            dissipation=volume * dissipation,
             sizes=sizes,
-            sums=sums,
+            sums=np.array(sums).reshape(own.shape),
             inflow=inflow,
-            moving=fluxes,
+            moving=moving,
             least=0.0 - depth,
             most=most,
             turnover=turnover,
             peaks=peaks,
             supply=supply,
-            diffusion=take(None),
+            diffusion=diffusion,
             scale=scale_of(map(max, peaks, supply)),
         )
 
@@ -93,8 +85,9 @@ def at_rest(system: System, time: float, columns: Array) -> tuple[Stage, State]:
 
 def check_diffusion(system: System, stage: Stage, state: State, error: type[Exception]) -> None:
     """Raise `error` if a diffusion is negative, or too small to determine an instant field. Collective."""
-    columns = kernels.varying(system.form) if state.diffusion else ()
-    for p, depth, size in zip(columns, state.diffusion[::2], state.diffusion[1::2], strict=True):
+    if not state.diffusion:
+        return
+    for p, depth, size in zip(system.problem.varying, state.diffusion[::2], state.diffusion[1::2], strict=True):
         negative = math.isinf(depth) or depth > _SOLVED * size
         if not (negative or (p in system.problem.levelless and -depth <= _VANISHED * size)):
             continue

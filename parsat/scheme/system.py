@@ -49,12 +49,15 @@ class Stage:
     smoothing: float = 0.0  # In the slopes alone: the part of the usual mobility that is added at every face, ...
     calm: float = 0.0  # ... and the speed below which a face has no upwind side.
     lengths: list[float] = field(init=False)  # By column, what multiplies the rate.
-    arrays: Arrays = field(init=False)
+    arrays: dict[Any, Array] = field(init=False)
 
     def __post_init__(self) -> None:
         self.lengths = [each or self.length for each in self.relaxation]
         numbers = np.array([self.time, self.length, self.smoothing, self.calm, *self.scale, *self.lengths])
         self.arrays = {**self.given, "base": self.base, "stage": numbers}
+
+    def rebase(self, base: Array) -> None:
+        self.base = self.arrays["base"] = base
 
 
 class System:
@@ -66,6 +69,8 @@ class System:
         self.patch = patch = Patch(grid, blocks, problem.inside(blocks.box))
         self.boundaries = [patch.boundary(wall.where) for wall in problem.walls]
         self._kernels: dict[tuple[Any, ...], list[Kernel]] = {}
+        self._entries: dict[Variant, Array] = {}
+        self.convolves = self.form.mu.start > problem.columns
         self._given: dict[Any, Array] = {"constants": problem.constants, "geometry": patch.geometry}
         if self.form.place:
             every = np.arange(blocks.count)
@@ -117,7 +122,7 @@ class System:
 
     def complete(self, stage: Stage, u: Array, convolve: bool = True) -> Array:
         """Set the rows that follow from the columns, and return `u`. Without `convolve`, convolutions stay."""
-        if convolve and len(u) > self.problem.columns:
+        if convolve and self.convolves:
             self.convolve(stage, u, {})
         if self.form.gradient:
             self.patch.spread(self.patch.owned(self.run(kernels.mu, stage, u)[0]), u[self.form.mu])
@@ -137,7 +142,8 @@ class System:
     def residual(self, stage: Stage, u: Array) -> Array:
         """Return the residual of each column. Only this rank's own cells have values."""
         with self.clock("fluxes"):
-            return self._centred(self.run(kernels.residual, stage, u)[0], u)
+            rows = self.run(kernels.residual, stage, u)[0]
+            return self._centred(rows, u) if self._shares else rows
 
     def tangent(self, stage: Stage, u: Array, changes: Arrays) -> Array:
         """Return the change of the residual of each unknown, for small changes of "u" and of the stage's arrays."""
@@ -145,13 +151,14 @@ class System:
             rows, _ = self.run(kernels.tangent, stage, u, _names(changes), more=_renamed(changes))
             return self._centred(rows, changes["u"])
 
-    def slopes(self, stage: Stage, u: Array) -> tuple[tuple[kernels.Entry, ...], Array]:
-        """Return the entries of the Jacobian that couple neighbours, and their rows of numbers.
+    def slopes(self, stage: Stage, u: Array) -> tuple[Array, Array]:
+        """Return the entries of the Jacobian that couple neighbours, as `kernels.entries` lists them, and their rows.
 
         They leave out the convolutions, the limiter, and the mean of a floating field.
         """
-        shared, others = kernels.pattern(self.form, stage.variant)
-        return shared + others, self.run(kernels.matrix, stage, u)[0]
+        if stage.variant not in self._entries:
+            self._entries[stage.variant] = kernels.entries(self.form, stage.variant)
+        return self._entries[stage.variant], self.run(kernels.matrix, stage, u)[0]
 
     def rate(self, time: float, u: Array, scale: list[float]) -> Array:
         """Return each column's rate in a complete state, as (cell, column). The residual of a unit step has that."""
@@ -170,8 +177,8 @@ class System:
             found = self._kernels[key] = kernels.compiled(recipe, self.form, stage.variant, walls, *arguments)
         arrays = {**stage.arrays, **more, "u": u}
         rows, tallies = found[0](self.patch.layout, arrays)
-        for k, kernel in enumerate(found[1:]):
-            cells, first = self._beside[k], self.boundaries[k].first
+        for k in range(len(found) - 1):
+            kernel, cells, first = found[k + 1], self._beside[k], self.boundaries[k].first
             own = {
                 name: arrays[name, k] if (name, k) in arrays else _taken(arrays[name], cells) for name in kernel.inputs
             }

@@ -7,12 +7,13 @@ Then the last update decides, as in CVODE, with an allowance for the rate of con
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import islice
-from typing import NamedTuple
+from functools import cache
+from operator import itemgetter, truediv
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.compiler.graph import ZERO, larger, rows, summed, where
+from parsat.compiler.graph import larger, rows, summed, where
 from parsat.compiler.kernel import Kernel
 from parsat.mesh.exchange import combined
 from parsat.scheme.cell import EPS
@@ -24,6 +25,7 @@ Array = np.ndarray
 TOLERANCE = 5e-10  # Of each column's largest value. The guarantee is 1e-9.
 _OF_CHANGE = 1e-3  # The error is also this far below the step's change, so that slow motion is not lost.
 _BALANCE = 1e-14  # Of its mass: how well an open system's accounts close.
+_FALLEN = 1e-6  # A column that falls further in one step is solved no finer, since the old state has round-off.
 _LINEAR = 0.1  # Of a cell's density or room: a larger update says nothing of the error, where a slope is infinite.
 
 
@@ -35,20 +37,22 @@ class Accuracy(NamedTuple):
     allowed: Callable[[Sequence[float], Sequence[float]], list[float]] | None = None  # From the change and the size.
 
 
-class Norm(NamedTuple):
-    """By column."""
-
-    sums: list[float]
-    maxima: list[float]
-
-
 class Norms(NamedTuple):
-    residual: Norm
-    update: Norm  # The one that led here.
-    change: Norm  # From the stage's base.
-    size: Norm
+    """The lists are by column. The first five are sums over the cells, and the last four are maxima."""
+
+    residual: list[float]
+    update: list[float]  # The one that led here.
+    change: list[float]  # From the stage's base.
+    size: list[float]
     net: list[float]  # The sum of the residual, with its sign.
-    merit: float  # The weighted residual's length, which a line search lowers.
+    merit: float  # The square of the weighted residual's length, which a line search lowers.
+    worst_residual: list[float]
+    worst_update: list[float]
+    worst_change: list[float]
+    peak: list[float]
+
+    def relative(self, worst: Sequence[float]) -> float:
+        return max(map(truediv, worst, self.peak))
 
 
 def _norms(site: Site, updated: bool) -> Kernel:
@@ -64,15 +68,12 @@ def _norms(site: Site, updated: bool) -> Kernel:
         errors[p] = where(
             doubtful | cramped if form.singular_above else doubtful, larger(errors[p], abs(before[p])), errors[p]
         )
-    sizes = [
-        *map(abs, residual),
-        *errors,
-        *(abs(new - old) for new, old in zip(u, site.base, strict=True)),
-        *map(abs, u),
-    ]
+    sizes = [*map(abs, residual), *errors, *(abs(new - old) for new, old in zip(u, site.base, strict=True))]
     weighted = [each * (1 / size) for each, size in zip(residual, site.shared.scale, strict=True)]
-    sums = [*sizes, *residual, summed(each * each for each in weighted)]
-    return Kernel([], [site.inside(site.volume * each) for each in sums], [site.inside(each, ZERO) for each in sizes])
+    sums = [*sizes, *map(abs, u), *residual, summed(each * each for each in weighted)]
+    floors = [larger(_FALLEN * size, LEAST_SCALE) for size in site.shared.scale]
+    maxima = [*map(site.inside, sizes), *map(larger, [site.inside(abs(each)) for each in u], floors)]
+    return Kernel([], [site.inside(site.volume * each) for each in sums], maxima)
 
 
 def norms(
@@ -80,14 +81,16 @@ def norms(
 ) -> Norms:
     """Return those of an iterate, with the `update` that led to it from the residual `before`. Collective."""
     count, more = len(residual), {"residual": residual, "update": update, "residual_before": before}
-    found = iter(
-        combined(
-            system.comm, system.run(_norms, stage, u, update is not None, walls=False, more=more)[1], 5 * count + 1
-        )
+    own = system.run(_norms, stage, u, update is not None, walls=False, more=more)[1]
+    return Norms._make(_parts(count)(combined(system.comm, own, 5 * count + 1)))
+
+
+@cache
+def _parts(count: int) -> Callable[[list[float]], tuple[Any, ...]]:
+    sums, maxima = (
+        [slice(start + k * count, start + (k + 1) * count) for k in range(5)] for start in (0, 5 * count + 1)
     )
-    *sums, net = (list(islice(found, count)) for _ in range(5))
-    merit = math.sqrt(next(found))
-    return Norms(*(Norm(each, list(islice(found, count))) for each in sums), net, merit)  # type: ignore
+    return itemgetter(*sums, 5 * count, *maxima[:4])
 
 
 class Verdict(NamedTuple):
@@ -100,25 +103,17 @@ class Verdict(NamedTuple):
     solved: bool = False
 
 
-def relative(values: Sequence[float], found: Norms, stage: Stage) -> float:
-    # After a fall by a factor of a million, the tolerance would lie below the old state's round-off.
-    sizes = zip(values, found.size.maxima, stage.scale, strict=True)
-    return max(value / max(peak, 1e-6 * scale, LEAST_SCALE) for value, peak, scale in sizes)
-
-
-def judge(
-    found: Norms, stage: Stage, accuracy: Accuracy, before: Verdict, exact_update: bool, balancing: int
-) -> Verdict:
+def judge(found: Norms, accuracy: Accuracy, before: Verdict, exact_update: bool, balancing: int) -> Verdict:
     """An `exact_update` has left too little of its linear system unsolved to matter. The first `balancing` columns
     are those of an open system."""
-    residual, update = relative(found.residual.maxima, found, stage), relative(found.update.maxima, found, stage)
+    residual, update = found.relative(found.worst_residual), found.relative(found.worst_update)
     excess = left = 0.0
     if accuracy.allowed:
-        allowed = accuracy.allowed(found.change.sums, found.size.sums)
-        excess, left = (max(map(float.__truediv__, norm.sums, allowed)) for norm in (found.residual, found.update))
+        allowed = accuracy.allowed(found.change, found.size)
+        excess, left = max(map(truediv, found.residual, allowed)), max(map(truediv, found.update, allowed))
     if accuracy.tolerance < math.inf:
-        wanted = max(min(accuracy.tolerance, _OF_CHANGE * relative(found.change.maxima, found, stage)), 4 * EPS)
-        sizes = zip(found.net[:balancing], found.size.sums, found.change.sums, strict=False)
+        wanted = max(min(accuracy.tolerance, _OF_CHANGE * found.relative(found.worst_change)), 4 * EPS)
+        sizes = zip(found.net[:balancing], found.size, found.change, strict=False)
         gaps = [abs(net) / (_BALANCE * (size + change) + LEAST_SCALE) for net, size, change in sizes]
         excess, left = max(excess, residual / wanted, *gaps), math.inf
     rate = update / before.update if 0 < before.update < math.inf else 1.0

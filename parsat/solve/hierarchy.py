@@ -23,7 +23,7 @@ class Level:
     """One matrix, and the chain of coarser ones below it."""
 
     def __init__(self, comm: Any, blocks: Blocks, unknowns: int, spacing: Sequence[float]) -> None:
-        self.comm, self.blocks, self._unknowns, self._spacing = comm, blocks, unknowns, spacing
+        self.comm, self.blocks, self.unknowns, self._spacing = comm, blocks, unknowns, spacing
         self.matrix = StencilMatrix(comm, blocks, unknowns)
         self.coarser: Level | None = None
         self._coarse_per_volume: Array | None = None
@@ -34,7 +34,7 @@ class Level:
 
     def coarsen(self) -> None:
         """Build the coarser levels. Collective."""
-        blocks, unknowns = self.blocks, self._unknowns
+        blocks, unknowns = self.blocks, self.unknowns
         room = [max(shape_of(tuple(parts))) > 1 for parts in blocks.cuts]
         if not any(room) or math.prod(shape_of(blocks.whole)) <= _COARSEST:
             return

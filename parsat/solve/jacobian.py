@@ -1,6 +1,5 @@
 """The Jacobian of a stage in PETSc's terms: a matrix that couples neighbours, and the exact product with no matrix."""
 
-from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -36,7 +35,8 @@ def row_weights(system: System, stage: Stage, u: Array) -> Array:
 
     The columns' weights are at least 1, since PETSc takes a small pivot for 0 in any units.
     """
-    weights = max(stage.scale) / np.array(stage.scale)
+    top = max(stage.scale)
+    weights = np.array([top / size for size in stage.scale])
     if not system.form.gradient:
         return weights
     mobility = largest(system.comm, system.run(kernels.mobilities, stage, u, walls=False)[1])
@@ -49,13 +49,7 @@ def fill(level: Level, system: System, at: Linearisation) -> None:
     with system.clock("matrix"):
         system.clock.counts["matrices"] += 1
         entries, slopes = system.slopes(at.stage, at.u)
-        level.fill(_table(entries), slopes, system.patch.geometry[PER_VOLUME], at.weights)
-
-
-@lru_cache(maxsize=64)
-def _table(entries: tuple[kernels.Entry, ...]) -> Array:
-    rows = np.cumsum([0, *(1 + (entry.axis >= 0) for entry in entries)])
-    return np.column_stack([entries, rows[:-1]])
+        level.fill(entries, slopes, system.patch.geometry[PER_VOLUME], at.weights)
 
 
 def change_of_state(system: System, at: Linearisation, unknowns: Array, convolve: bool = True) -> Array:

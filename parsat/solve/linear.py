@@ -80,17 +80,20 @@ class LinearSolver:
         self._can_fuse = min(sides) >= THICK and math.prod(sides) >= _WORTH_COMPILING and not options.steered()
         self._can_fuse &= level.matrix.unknowns <= _MOST_FUSED
         self._fused: FusedILU | None = None
-        self.method, self._type = "", ""
+        self.method, self._type, self.is_exact = "", "", False
         self._steered = any(name.startswith("ksp_") for name in self._given)
         self._become(self._krylov)
         ksp.setTolerances(rtol=1e-3, atol=1e-300, divtol=1e8, max_it=_MOST_ITERATIONS)
         self.prepare(assembled=True)
+        self._reduction = 1e-3
 
     def prepare(self, assembled: bool) -> bool:
         """Switch to the best method, and return whether it is another, for which the matrix must be filled.
 
         `assembled` says that the matrix is the whole operator, which the fused solver needs.
         """
+        if self.is_exact and assembled and len(self._surcharges) == 1:
+            return False
         choices = dict(self._surcharges)
         if self._can_fuse and assembled and "ilu" in choices:
             choices["fused"] = choices.pop("ilu")
@@ -124,7 +127,8 @@ class LinearSolver:
         return True
 
     def reduce_by(self, reduction: float) -> None:
-        if "ksp_rtol" not in self._given:
+        self._reduction = reduction
+        if not (self.is_exact or "ksp_rtol" in self._given):
             self.ksp.setTolerances(rtol=reduction)
 
     def attach(self, on: bool) -> None:
@@ -145,9 +149,10 @@ class LinearSolver:
         """Take note of the solve that `ksp` has just made, and return whether it converged."""
         iterations, solved = self.ksp.getIterationNumber(), self.ksp.getConvergedReason() >= 0
         self._clock.counts["krylov"] += iterations
-        digits = -math.log10(max(self.ksp.getTolerances()[0], 1e-16))
-        if self.method == self._experience.method and (digits >= 1 or not solved):
-            self._experience.note(iterations * _DIGITS / max(digits, 1), not solved)
+        if self.method == self._experience.method and len(self._surcharges) > 1:
+            digits = -math.log10(max(self._reduction, 1e-16))
+            if digits >= 1 or not solved:
+                self._experience.note(iterations * _DIGITS / max(digits, 1), not solved)
         if self._lean and not self._fused:
             self._free_vectors()
         return solved

@@ -23,7 +23,7 @@ class StencilMatrix:
         offsets = np.array([0, *(side * stride for stride in blocks.strides for side in (-1, 1))])
         self._slots = np.empty((blocks.count, len(offsets)), dtype=np.int8)
         self.starts = np.zeros((2, blocks.count + 1), dtype=PETSc.IntType)
-        _number_slots(numbering, blocks.cells, offsets, self._slots, self.starts)
+        _number_slots(numbering, blocks.cells, offsets, offsets.copy(), self._slots, self.starts)
         sizes = self.starts[:, -1].astype(np.int64) * unknowns**2
         self._split = int(sizes[0])
         self.values, self._columns = np.zeros(sizes.sum()), np.empty(sizes.sum(), dtype=PETSc.IntType)
@@ -85,8 +85,9 @@ _FOREIGN = 8
 
 
 @kernel
-def _number_slots(numbering: Array, cells: Array, offsets: Array, slots: Array, starts: Array) -> None:
-    first, found = numbering[cells[0]], np.empty(len(offsets), dtype=np.int64)
+def _number_slots(numbering: Array, cells: Array, offsets: Array, found: Array, slots: Array, starts: Array) -> None:
+    """`found` is room for one cell's columns."""
+    first = numbering[cells[0]]
     for c in range(len(cells)):
         distinct = own = 0
         for k in range(len(offsets)):

@@ -30,6 +30,7 @@ _OF_EXCESS = 0.3  # A linear solve aims at this part of the residual that is all
 _TIGHTEST = 1e-4, 1e-11  # ... but at no more than this reduction while Newton advances, nor than this when it stalls.
 _ROUGHLY = 1e-2  # The reduction of a linear solve that serves only as a preconditioner.
 _CONTINUE, _CONVERGED, _FAILED = 0, 2, -5  # PETSc's reasons, whose names change between releases.
+_UNJUDGED = Verdict()
 
 
 class Iterate(NamedTuple):
@@ -173,7 +174,7 @@ class Newton:
         return result
 
     def columns(self, vector: Any, readonly: bool = False) -> Array:
-        return vector.getArray(readonly).reshape(-1, self.level.matrix.unknowns)
+        return vector.getArray(readonly).reshape(-1, self.level.unknowns)
 
     def destroy(self) -> None:
         for item in (self.linear, self.linear.ksp, self.snes, self.unknown, self.residual, self.level):
@@ -195,13 +196,12 @@ class _Solve:
         self._weights = jacobian.row_weights(newton.system, stage, guess)
         self.now = self._evaluate(guess, convolve=False)
         self._before = guess
-        self.reason, self._verdict = _CONTINUE, Verdict()
+        self.reason, self._verdict = _CONTINUE, _UNJUDGED
         self.exact: ExactJacobian | None = None
-        self._convolve, self._limit = (
-            exact or self._recalls(*each) for each in (self._findings.convolution, self._findings.limiter)
-        )
+        self._convolve = exact or self._recalls(*self._findings.convolution)
+        self._limit = exact or self._recalls(*self._findings.limiter)
         self._reduction = 0.0
-        self._best = 0, math.inf  # The last iteration that halved the merit, and that merit.
+        self._best = 0, math.inf  # The last iteration that halved the residual, and its merit.
         self._tight, self._has_totals, self._linear_failures = False, True, 0
         if newton.steered:
             newton.system.patch.owned(guess[: len(stage.scale)], newton.columns(newton.unknown))
@@ -212,7 +212,8 @@ class _Solve:
             given = newton.columns(unknown, readonly=True)[:, :count]
             if largest(self._system.comm, not np.array_equal(given, patch.owned(self.now.u[:count]))):
                 other = self._evaluate(self._system.load(given))
-                self.now = other._replace(norms=other.norms._replace(update=self.now.norms.update))
+                update = {name: getattr(self.now.norms, name) for name in ("update", "worst_update")}
+                self.now = other._replace(norms=other.norms._replace(**update))
         patch.owned(self.now.residual, newton.columns(out), self._weights)
 
     def linearise(self) -> None:
@@ -232,6 +233,7 @@ class _Solve:
             jacobian.fill(newton.level, system, at)
         if self.exact is not None:
             self.exact.at, self.exact.convolve = at, self._convolve
+        newton.linear.reduce_by(self._reduction)
         newton.linear.attach(True)
         system.clock.counts["newton"] += 1
 
@@ -247,14 +249,11 @@ class _Solve:
             for halvings in range(_HALVINGS + 1):
                 u, self._has_totals = project(system, stage, before.u, -(0.5**halvings), step, self._accuracy.budget)
                 self.now = self._evaluate(u, step, before.residual)
-                near = (
-                    min(
-                        self._verdict.residual,
-                        convergence.relative(self.now.norms.update.maxima, self.now.norms, stage),
-                    )
-                    <= FAR
-                )
-                if near or self.now.norms.merit < before.norms.merit:
+                norms = self.now.norms
+                if (
+                    norms.merit < before.norms.merit
+                    or min(self._verdict.residual, norms.relative(norms.worst_update)) <= FAR
+                ):
                     break
             if newton.steered:
                 update.zeroEntries()
@@ -264,13 +263,11 @@ class _Solve:
     def judge(self, iteration: int) -> int:
         self.reason = self._judge(iteration)
         if self.reason == _CONVERGED and self._rough:  # Only exact convolutions can settle it.
-            self.now, self._rough, self._verdict = self._evaluate(self.now.u), False, Verdict()
+            self.now, self._rough, self._verdict = self._evaluate(self.now.u), False, _UNJUDGED
             self.function(self._newton.unknown, self._newton.residual)
             self.reason = self._judge(iteration)
         form = self._system.form
-        left_out = (
-            (self._convolve and form.mu.start > len(form.columns)) or (self._limit and form.order == 2) or form.floating
-        )
+        left_out = (self._convolve and self._system.convolves) or (self._limit and form.order == 2) or form.floating
         if self.reason == _CONTINUE and left_out and self.exact is None:
             self.exact = ExactJacobian(self._newton.level, self._system, self._convolve)
             self._newton.snes.setJacobian(self._newton.on_jacobian, self.exact.mat, self._newton.level.matrix.mat)
@@ -295,17 +292,17 @@ class _Solve:
         return Iterate(u, residual, convergence.norms(system, stage, u, residual, update, before))
 
     def _judge(self, iteration: int) -> int:
-        norms, stage, findings, before = self.now.norms, self._stage, self._findings, self._verdict
-        if not math.isfinite(norms.merit + sum(norms.update.sums)) or self._linear_failures > 2:
+        norms, findings, before = self.now.norms, self._findings, self._verdict
+        if not math.isfinite(norms.merit + sum(norms.update)) or self._linear_failures > 2:
             return _FAILED
         problem = self._system.problem
         verdict = self._verdict = convergence.judge(
-            norms, stage, self._accuracy, before, self._tight, problem.species * (not problem.closed)
+            norms, self._accuracy, before, self._tight, problem.species * (not problem.closed)
         )
         if iteration:
             findings.moved += math.inf if verdict.residual > _SLOW**2 * before.residual else verdict.update
         else:
-            findings.moved += convergence.relative(norms.change.maxima, norms, stage)
+            findings.moved += norms.relative(norms.worst_change)
             findings.wild_guess = verdict.residual > FAR
         if (
             verdict.solved
@@ -313,7 +310,7 @@ class _Solve:
             and (iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed))
         ):
             return _CONVERGED
-        if norms.merit < self._best[1] / 2:
+        if norms.merit < self._best[1] / 4:
             self._best = iteration, norms.merit
         if iteration >= min(self._best[0] + _PATIENCE, self._newton.most_iterations):
             return _FAILED
@@ -324,7 +321,6 @@ class _Solve:
         tight = min(max(_OF_EXCESS / max(verdict.excess, 1), _TIGHTEST[1]), _OF_EXCESS**2)
         self._tight = rough <= tight
         self._reduction = max(rough, tight)
-        self._newton.linear.reduce_by(self._reduction)
         return _CONTINUE
 
     def _find_what_is_missing(self, residual_before: float) -> None:
@@ -332,12 +328,12 @@ class _Solve:
         system, stage, findings, form = self._system, self._stage, self._findings, self._system.form
         if not self._limit:
             findings.limiter, self._limit = (findings.solves, stage.length), True
-        if not self._convolve and form.mu.start > len(form.columns):
+        if not self._convolve and system.convolves:
             change = self.now.u - self._before
             change[form.unknowns] = 0
             missed = system.patch.owned(system.tangent(stage, self.now.u, {"u": change})[: len(form.columns)])
             missed = largest(system.comm, [np.abs(column).max() for column in missed.T]).tolist()
-            if convergence.relative(missed, self.now.norms, stage) > _SLOW * residual_before:
+            if self.now.norms.relative(missed) > _SLOW * residual_before:
                 findings.convolution, self._convolve = (findings.solves, stage.length), True
 
     def _recalls(self, solve: int, length: float) -> bool:

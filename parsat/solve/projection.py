@@ -12,7 +12,7 @@ from parsat.compiler.kernel import Kernel
 from parsat.mesh.compartments import RUN
 from parsat.mesh.exchange import total
 from parsat.mesh.patch import integral
-from parsat.runtime.compiled import kernel
+from parsat.runtime.compiled import inlined, kernel
 from parsat.scheme.site import Site
 from parsat.scheme.system import Stage, System
 
@@ -68,7 +68,7 @@ def restore_totals(system: System, u: Array, budget: Array) -> bool:
     if not len(totals):
         return True
     u = u[: problem.columns]
-    sums, movable = total(system.comm, _movable_sums(system, u, u))
+    sums, movable, _ = _sums(system, u, u, u[:0])
     if problem.totals_are_masses:
         lack = np.where(problem.is_kept, budget - sums, 0.0)
     else:
@@ -80,14 +80,14 @@ def restore_totals(system: System, u: Array, budget: Array) -> bool:
         unit = np.einsum("ckk->ck", gram) ** -0.5
         factors = np.linalg.pinv(unit[:, None] * gram * unit[..., None], hermitian=True) @ (unit * missing)[..., None]
         lack = (shares * unit[..., None] * factors).sum(axis=1)
-    return bool(_rescale(u, u, system.patch.runs, problem.species, 1 / problem.bound, sums, movable, lack))
+    return _rescale(u, u, *_terms(system), sums, movable, lack)
 
 
 def restore_balance(system: System, u: Array, residual: Array) -> None:
     """Give a rough solution just the masses that its sources and walls have brought, in place. Collective."""
-    problem, u = system.problem, u[: system.problem.species]
-    sums, movable, surplus = total(system.comm, [*_movable_sums(system, u, u), system.patch.sums(residual[: len(u)])])
-    _rescale(u, u, system.patch.runs, len(u), 1 / problem.bound, sums, movable, -surplus)
+    u = u[: system.problem.species]
+    sums, movable, surplus = _sums(system, u, u, residual[: len(u)])
+    _rescale(u, u, *_terms(system), sums, movable, -surplus)
 
 
 def restore_masses(system: System, u: Array, moved: Array, before: Array, keep: bool) -> bool:
@@ -95,56 +95,68 @@ def restore_masses(system: System, u: Array, moved: Array, before: Array, keep: 
 
     No cell changes by more than `moved`, which leaves alone whatever is at rest. Return whether that could be done.
     """
-    problem, u = system.problem, u[: system.problem.species]
-    sums, movable, gained = total(system.comm, [*_movable_sums(system, u, moved), system.patch.sums(moved)])
-    lack = before[:, : len(u)] + (0 if keep else gained) - sums
-    return bool(_rescale(u, moved, system.patch.runs, len(u), 1 / problem.bound, sums, movable, lack))
+    u = u[: system.problem.species]
+    sums, movable, gained = _sums(system, u, moved, moved)
+    lack = before[:, : len(u)] - sums if keep else before[:, : len(u)] + gained - sums
+    return _rescale(u, moved, *_terms(system), sums, movable, lack)
 
 
 # Mass is added or taken where there is both some of the species and room, so neither bound can be crossed.
 
 
-def _movable_sums(system: System, u: Array, moved: Array) -> Array:
-    patch, out = system.patch, np.zeros((3, system.patch.compartments, len(u)))
-    _add_up(u, moved, patch.volumes, patch.runs, system.problem.species, 1 / system.problem.bound, out)
-    return out[:2]
+def _terms(system: System) -> tuple[Array, int, float, Array]:
+    """Return the runs of cells, the count of species, 1 over the bound, and room for what can be moved in a run."""
+    problem = system.problem
+    return system.patch.runs, problem.species, 1 / problem.bound, np.empty((problem.columns + 1, RUN))
 
 
-@kernel
+def _sums(system: System, u: Array, moved: Array, other: Array) -> tuple[Array, Array, Array]:
+    """Return those of `u`, of what can be moved, and of some `other` rows, as (compartment, column). Collective."""
+    patch, out = system.patch, np.zeros((4, system.patch.compartments, len(u)))
+    _add_up(u, moved, other, patch.volumes, *_terms(system), out)
+    out = total(system.comm, out)
+    return out[0], out[1], out[2]
+
+
+@inlined
 def _movable(u: Array, moved: Array, start: int, stop: int, species: int, reciprocal: float, out: Array) -> None:
-    room = out[len(u), : stop - start]
-    for i in range(len(room)):
-        room[i] = 1.0
+    at, count, room = np.uint64(start), np.uint64(stop - start), len(u)
+    for i in range(count):
+        out[room, i] = 1.0
     for p in range(species):
-        values = u[p, start:]
-        for i in range(len(room)):
-            room[i] -= reciprocal * values[i]
+        for i in range(count):
+            out[room, i] -= reciprocal * u[p, at + i]
     for p in range(len(u)):
-        values, limit, target, least = u[p, start:], moved[p, start:], out[p], 0.0 if p < species else 1.0
-        for i in range(len(room)):
-            target[i] = min(abs(values[i]) * max(room[i], least), abs(limit[i]))
+        least = 0.0 if p < species else 1.0
+        for i in range(count):
+            out[p, i] = min(abs(u[p, at + i]) * max(out[room, i], least), abs(moved[p, at + i]))
 
 
 @kernel
-def _add_up(u: Array, moved: Array, volumes: Array, runs: Array, species: int, reciprocal: float, out: Array) -> None:
-    """Set `out` to the sums, the sums of what can be moved, and Kahan's compensation of the first."""
-    movable = np.empty((len(u) + 1, RUN))
+def _add_up(
+    u: Array, moved: Array, other: Array, volumes: Array, runs: Array, species: int, reciprocal: float, movable: Array,
+    out: Array,
+) -> None:  # fmt: skip
+    """out[3] holds Kahan's compensation of out[0]."""
     for run in range(len(runs)):
         start, stop, label = runs[run, 0], runs[run, 1], runs[run, 2]
         _movable(u, moved, start, stop, species, reciprocal, movable)
         for p in range(len(u)):
-            before, part = out[0, label, p], integral(volumes[start:stop], u[p, start:]) - out[2, label, p]
+            before, part = out[0, label, p], integral(volumes, start, stop, u, p, start) - out[3, label, p]
             out[0, label, p] += part
-            out[1, label, p] += integral(volumes[start:stop], movable[p])
-            out[2, label, p] = (out[0, label, p] - before) - part
+            out[1, label, p] += integral(volumes, start, stop, movable, p, 0)
+            out[3, label, p] = (out[0, label, p] - before) - part
+        for p in range(len(other)):
+            out[2, label, p] += integral(volumes, start, stop, other, p, start)
 
 
 @kernel
 def _rescale(
-    u: Array, moved: Array, runs: Array, species: int, reciprocal: float, sums: Array, most: Array, lack: Array
-) -> bool:
+    u: Array, moved: Array, runs: Array, species: int, reciprocal: float, movable: Array, sums: Array, most: Array,
+    lack: Array,
+) -> bool:  # fmt: skip
     """If too little can be moved, a surplus is taken from every cell in proportion, and a lack remains."""
-    movable, met = np.empty((len(u) + 1, RUN)), True
+    met = True
     for label in range(len(lack)):
         for p in range(len(u)):
             lack[label, p] *= abs(lack[label, p]) > _ROUND_OFF * abs(sums[label, p])
@@ -159,9 +171,9 @@ def _rescale(
                 _movable(u, moved, start, stop, species, reciprocal, movable)
                 known = True
             have, part = sums[label, p], lack[label, p] / max(most[label, p], 1e-300)
-            gain, keep, values, own = min(max(part, -_MOST_TAKEN), 1.0), 1.0, u[p, start:stop], movable[p]
+            gain, keep, at = min(max(part, -_MOST_TAKEN), 1.0), 1.0, np.uint64(start)
             if part < -_MOST_TAKEN and p < species and have > 0:
                 keep = max(have + lack[label, p], 0.0) / (have - _MOST_TAKEN * most[label, p])
-            for i in range(len(values)):
-                values[i] = keep * (values[i] + gain * own[i])
+            for i in range(np.uint64(stop - start)):
+                u[p, at + i] = keep * (u[p, at + i] + gain * movable[p, i])
     return met

@@ -122,7 +122,7 @@ class Controller(NamedTuple):
         if refused:
             shorter = self.foreseen(outcome.change, end).shortened(dt * min(0.8, max(0.1, factors[order])))
             return False, shorter._replace(refused_until=end, order=order, held=self.held * (order == used))
-        rough = (self.rough + 1) * (errors[max(errors)] >= _GAIN * errors.get(2, 0.0))
+        rough = (self.rough + 1) * (errors[max(errors)] >= _GAIN * errors.get(2, math.inf))
         if rough % (_ROUGH + _RESTING) >= _ROUGH:
             order = 2
         cut_short = dt < 0.999 * self.dt and factors[order] >= 1  # By a frame, which says nothing of the next step.

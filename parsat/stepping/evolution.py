@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -217,13 +217,13 @@ class Evolution:
         if self.follower:
             self.follower(self.window, self.history, step)
         self.history, self._longest = after.keeping(stepper.memory(after, order)), step.limit
-        if not self.first_notices:
+        if not self.first_notices and step.state.moving:
             self._checks.say_once("vacuum", self._checks.vacuum_notice(step.state))
 
     def _conclude(self, old: State, newton: int, krylov: int, dissipation: float, better: Box | None) -> None:
         self.steps, self._setbacks = self.steps + 1, 0.99 * self._setbacks
         self._record(self.time - old.time, self.counts["newton"] - newton, self.counts["krylov"] - krylov, dissipation)
-        if self.row["newton"] or not self._fixed.solves:
+        if self.counts["newton"] > newton or not self._fixed.solves:
             self._checks.check_options()
         check_collapse(self.window.system, old, self.state, self._first_peak)
         if better is not None:
@@ -338,6 +338,7 @@ class Evolution:
     def _move(self, box: Box) -> None:
         with self.problem.clock("window"):
             self.counts["window moves"] += 1
+            self._last_step = self.row  # All of it, since the move changes the round-off.
             history, columns = self.history, self.problem.columns
             now, *fields = (self.window.whole(each.u[:columns]) for each in history.past)
             stage = self._open(box, now, self.time, history.past[0].entered)
@@ -347,6 +348,12 @@ class Evolution:
             self.history = history._replace(state=self.state, past=tuple(past))
 
     def _record(self, dt: float, newton: int, krylov: int, dissipation: float) -> None:
+        self._last_step: dict[str, Any] = {"dt": dt, "dissipation": dissipation, "newton": newton, "krylov": krylov}
+        vars(self).pop("row", None)
+
+    @cached_property
+    def row(self) -> dict[str, Any]:
+        """The diagnostics of the last step. A run that neither prints nor stores has no need of them."""
         problem, window, state, mass = self.problem, self.window, self.state, self.window.mass(self.state)
         gained, none = mass - self._first_mass, np.zeros(problem.species)
         entered = none
@@ -354,19 +361,16 @@ class Evolution:
             entered = np.where(
                 problem.has_source, self.history.past[0].entered * problem.grid.cell_volume, gained * problem.is_open
             )
-        self.row: dict[str, Any] = {
+        found = {
             "time": state.time,
-            "dt": dt,
             "energy": state.energy + window.outside_energy,
-            "dissipation": dissipation,
             "min": min(state.least, window.outside_least),
             "max_total": state.most,
-            "newton": newton,
-            "krylov": krylov,
             "mass": mass,
             "entered": entered,
             "reacted": none if problem.closed else (gained - entered) * problem.has_source,
         }
+        return found | self._last_step
 
     def _refusal(self, failure: Unsolved, dt: float, start: float) -> Exception:
         """Explain why a fixed step was not taken. If it is too long, find a length of three digits that does work."""

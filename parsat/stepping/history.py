@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, chain, repeat
 from operator import truediv
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from parsat.compiler.graph import Node, node, numbers, rows, summed
 from parsat.compiler.kernel import Kernel
-from parsat.mesh.exchange import combined
+from parsat.mesh.exchange import combined, cutter
 from parsat.scheme.site import Site
 from parsat.scheme.state import State
 from parsat.scheme.system import Stage, System
@@ -36,10 +36,9 @@ class History(NamedTuple):
 
     def after(self, system: System, stage: Stage, new: State, entered: Array) -> "History":
         """Return the history that ends in `new`, with all the states. Collective."""
-        columns, count = len(new.scale), len(self.past) * len(new.scale)
-        sums = system.run(_misses, stage, new.u, walls=False, more=self._arrays(new.time))[1]
-        sums = combined(system.comm, sums[:count], count)
-        misses = tuple(sums[k : k + columns] for k in range(0, count, columns))
+        columns, count = len(new.scale), len(self.past)
+        sums = system.run(_misses, stage, new.u, walls=False, more=self._arrays(new.time))[1][: count * columns]
+        misses = cutter(*(columns,) * count)(combined(system.comm, sums, len(sums)))[:-1]
         relative = [sum(map(truediv, row, new.scale)) for row in misses]
         return History(new, (Past(new.time, new.u, entered), *self.past), misses, relative.index(min(relative)))
 
@@ -48,7 +47,7 @@ class History(NamedTuple):
 
     def length(self, time: float, order: int) -> float:
         """Return the length of the stage that is BDF of that order."""
-        return 1 / sum(1 / (time - each.time) for each in self.past[:order])
+        return 1 / sum([1 / (time - each.time) for each in self.past[:order]])
 
     def formula(self, time: float, order: int) -> tuple[float, list[float]]:
         """Return that length, and the weights of the past in the stage's base."""
@@ -68,12 +67,11 @@ class History(NamedTuple):
 
     def _arrays(self, time: float) -> dict[str, Array]:
         """The kernels take a full history. The oldest state repeats, at made-up times that have no weight."""
-        unit, missing = time - self.past[0].time, HIGHEST + 1 - len(self.past)
-        ages = [(time - each.time) / unit for each in self.past]
-        ages += [ages[-1] * k for k in range(2, missing + 2)]
-        return dict(
-            zip(_NAMES, [each.u for each in self.past + self.past[-1:] * missing], strict=True), ages=np.array(ages)
-        )
+        times, states, _ = zip(*self.past, strict=True)
+        ages = [(time - then) / (time - times[0]) for then in times]
+        while len(ages) <= HIGHEST:
+            ages.append(2 * ages[-1])
+        return dict(zip(_NAMES, chain(states, repeat(states[-1])), strict=False), ages=np.array(ages))
 
 
 # These take numbers or graphs. Ages are counted back from the new time, in units of the step.

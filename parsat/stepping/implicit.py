@@ -101,7 +101,7 @@ def from_guess(newton: Newton, stage: Stage, old: State, guess: Array, accuracy:
         # With steps far longer than error control would choose, a trend can overshoot wildly.
         if newton.findings.wild_guess and not any(system.form.singular_below):
             guess = min(old.u.copy(), guess, key=lambda u: newton.merit(stage, u))
-    solution = newton.solve(stage, guess, accuracy, rough=system.form.mu.start > len(stage.scale))
+    solution = newton.solve(stage, guess, accuracy, rough=system.convolves)
     return solution and solution.u
 
 

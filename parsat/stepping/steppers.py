@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -148,12 +148,12 @@ class BDF(Implicit):
             return {2: step.errors}
         if step.order == 1:
             return super().errors(window, before, step, after)
-        found, time = {}, step.state.time
-        for order in range(2, min(step.order + 2, len(before.past), self.highest + 1)):
-            length = before.length(time, order)
-            # That holds for a smooth rate. A step that is cut short at a jump must not pass for exact.
-            part = max(length / (length + time - before.past[order].time), _AT_EQUAL_STEPS[order])
-            found[order] = [part * gap for gap in after.misses[order]]
+        found, time, rate = {}, step.state.time, 0.0
+        for order, each in enumerate(before.past[: min(step.order + 1, self.highest) + 1]):
+            if order > 1:  # The first holds for a smooth rate. A step cut short at a jump must not pass for exact.
+                part = max(1 / (1 + rate * (time - each.time)), _AT_EQUAL_STEPS[order])
+                found[order] = [part * gap for gap in after.misses[order]]
+            rate += 1 / (time - each.time)
         return found
 
     def _step(self, window: Window, history: History, request: Request, order: int) -> Step | None:
@@ -167,7 +167,7 @@ class BDF(Implicit):
             system, base, moved, window.budget if system.problem.closed else old.sums, system.problem.closed
         ):
             return None
-        stage = replace(stage, base=base)
+        stage.rebase(base)
         accuracy = Accuracy(window.budget, math.inf if request.allowed else TOLERANCE, request.allowed)
         if (u := implicit.from_guess(window.newton, stage, old, guess, accuracy)) is None:
             if request.patient:

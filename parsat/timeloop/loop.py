@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NoReturn
 
-import numpy as np
-
 from parsat.errors import Collapse, Interrupted, ParsatError, SolverError, Stopped
+from parsat.mesh.exchange import combined
 from parsat.runtime import launcher, signals
-from parsat.runtime.parallel import MPI, collectively
+from parsat.runtime.parallel import collectively
 from parsat.storage.writer import Resumed
 from parsat.timeloop import schedule, stopping
 from parsat.timeloop.notices import Notices
@@ -81,7 +80,8 @@ class Loop:
             if status != "unfinished":
                 self._end(status)
                 return
-            self._progress.update(evolution.row, evolution.steps, evolution.speed if settings.steady else 0.0)
+            if not settings.quiet:
+                self._progress.update(evolution.row, evolution.steps, evolution.speed if settings.steady else 0.0)
             # The first step may have had to compile, so it says little about the next.
             self._attend(step_cost=time.monotonic() - clock if self._account.steps > 1 else 0.0)
             clock = time.monotonic()
@@ -147,11 +147,10 @@ class Loop:
 
     def _attend(self, step_cost: float) -> None:
         """Stop, store a checkpoint or refresh the index if any rank calls for it. Clocks and signals differ by rank."""
-        calls = np.array([self._alarm.cause(step_cost + self._recorder.cost), *self._recorder.due()], dtype="i")
-        self._comm.Allreduce(MPI.IN_PLACE, calls, op=MPI.MAX)
-        cause, checkpoint, index = map(int, calls)
+        calls = [self._alarm.cause(step_cost + self._recorder.cost), *self._recorder.due()]
+        cause, checkpoint, index = combined(self._comm, calls, sums=0)
         if cause:
-            self._stop(Cause(cause))
+            self._stop(Cause(int(cause)))
         if checkpoint:
             self._store(frame=False)
         if index:

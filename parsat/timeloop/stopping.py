@@ -43,5 +43,9 @@ class Alarm:
 
     def cause(self, needed: float) -> Cause:
         """Return the reason to stop, given the seconds that one more step and its storing would need."""
-        late = [cause for cause, deadline in self._deadlines.items() if time.monotonic() + needed >= deadline]
-        return max([Cause.NONE, *late, *(Cause[number.name] for number in signals.received())])
+        found, then = Cause.NONE, time.monotonic() + needed
+        for cause, deadline in self._deadlines.items():
+            found = cause if then >= deadline else found
+        for number in signals.received():
+            found = max(found, Cause[number.name])
+        return found
