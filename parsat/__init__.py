@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from parsat.accuracy.manufactured import manufacture
     from parsat.analysis.dispersion import dispersion
     from parsat.case import read_case
+    from parsat.fitting.calibration import fit
     from parsat.mesh.grid import Grid
     from parsat.model.model import Model
     from parsat.simulation import Simulation
@@ -27,6 +28,7 @@ __all__ = [
     "SolverError",
     "Stopped",
     "dispersion",
+    "fit",
     "load",
     "manufacture",
     "read_case",
@@ -39,6 +41,7 @@ _HOMES = {
     "Model": "parsat.model.model",
     "Simulation": "parsat.simulation",
     "dispersion": "parsat.analysis.dispersion",
+    "fit": "parsat.fitting.calibration",
     "load": "parsat.storage.reader",
     "manufacture": "parsat.accuracy.manufactured",
     "read_case": "parsat.case",

@@ -9,7 +9,7 @@ from parsat.runtime import launcher
 from parsat.timeloop import flags
 from parsat.timeloop.flags import Parser
 
-SOLVING = ("run", "check", "sweep", "converge", "branch")
+SOLVING = ("run", "check", "sweep", "converge", "branch", "fit")
 
 _START = f"""A first movie:
   parsat example adhesion
@@ -57,7 +57,8 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     sweep = add("sweep", "sweep", "run a case for every combination of some values", epilog=flags.PETSC)
     branch = add("branch", "branch", "follow a case's steady state along a parameter, and draw the diagram")
     converge = add("converge", "converge", "estimate a case's errors in space and time, or solve it to a target")
-    for command in (check, run, sweep, converge, dispersion, branch):
+    fit = add("fit", "fit", "find the values of a case's parameters that best explain a table, and their intervals")
+    for command in (check, run, sweep, converge, dispersion, branch, fit):
         command.add_argument("path", type=flags.path, metavar="CASE.toml", help="the case file")
         command.add_argument(
             "--set",
@@ -81,6 +82,17 @@ def parsers() -> tuple[Parser, dict[str, Parser]]:
     converge.add_argument("--max-memory", type=flags.number, metavar="GB", help="of one run (default: half the job's)")
     converge.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-converge")
     converge.add_argument("--overwrite", action="store_true", help="replace the run in that folder")
+    fit.add_argument("data", metavar="DATA", help="the table, with any selectors, as in counts.csv:well=3")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    fit.add_argument("--vary", required=True, help="the parameters, each with any range, as in D=0:10", **names)
+    fit.add_argument("--from-first", action="store_true", help="take the initial data from the rows of the first time")
+    fit.add_argument("--by", metavar="COLUMN", help="the column that tells experiments apart")
+    fit.add_argument("--each", help="the parameters of which each experiment has its own", **names)
+    fit.add_argument("--noise", choices=("normal", "relative", "poisson"), default="normal", help="default: normal")
+    fit.add_argument("--jobs", type=flags.count, metavar="N", help="the runs at a time (default: one for each core)")
+    fit.add_argument("--output", type=flags.path, metavar="DIR", help="default: CASE-fit")
+    fit.add_argument("--overwrite", action="store_true", help="replace the fit in that folder")
+    fit.add_argument("--no-plot", dest="plot", action="store_false", help="draw no pictures")
     check.add_argument("--ranks", type=flags.count, metavar="N", help="size the job for N ranks")
     check.add_argument("--plot", action="store_true", help="draw the initial state, with the mask and the data")
     check.add_argument("--output", type=flags.path, metavar="FILE", help="for that picture (default: CASE-check.png)")

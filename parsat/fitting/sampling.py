@@ -1,9 +1,9 @@
 """A run from the initial data that stops at given times, for the solution or its slopes there. All is collective."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from parsat.timeloop.schedule import step_times
 from parsat.timeloop.settings import Settings
 
 Array = np.ndarray
+Reading = TypeVar("Reading")
 _OF_SOLVES = 0.15  # The part of the tolerance that each solve for a slope may use.
 # Error control sees only the state, which may be at rest while its slopes move. If they then stray from their trend by
 # this many times the tolerance, the run is repeated with at least so many steps to each time.
@@ -55,14 +56,29 @@ class Course:
 
 
 @contextmanager
-def course(setup: Setup, sizes: Mapping[str, float], steps: Steps, until: float) -> Iterator[Course]:
-    """Start a run, with the slopes by the parameters that have these typical `sizes`."""
+def _course(setup: Setup, sizes: Mapping[str, float], steps: Steps, until: float) -> Iterator[Course]:
     with setup.simulation() as simulation, ExitStack() as stack:
         tangent = None
         if sizes:
             tangent = Tangent(setup, simulation.evolution, sizes, _OF_SOLVES * (steps.tolerance or DEFAULT_TOLERANCE))
             stack.callback(tangent.destroy)
         yield Course(simulation, tangent, steps, until)
+
+
+def readings(
+    setup: Setup, sizes: Mapping[str, float], steps: Steps, times: list[float], read: Callable[[Course, float], Reading]
+) -> list[Reading]:
+    """Return what `read` gives at each of the rising times. Slopes are by the parameters with these typical `sizes`."""
+    for fewest in (1, _FEWEST):
+        most = steps.most + (fewest - 1) * len(times)
+        with _course(setup, sizes, steps._replace(fewest=fewest, most=most), times[-1]) as run:
+            found = []
+            for time in times:
+                run.go_to(time)
+                found.append(read(run, time))
+        if steps.dt or not run.tangent or run.tangent.unseen <= _ALARM * (steps.tolerance or DEFAULT_TOLERANCE):
+            break
+    return found
 
 
 def sample(setup: Setup, times: Any, at: Any, parameters: Sequence[str], dt: Any, tolerance: Any) -> Array:
@@ -73,15 +89,13 @@ def sample(setup: Setup, times: Any, at: Any, parameters: Sequence[str], dt: Any
     for text in setup.caveats(parameters) if parameters else ():
         say(setup.grid.comm, f"parsat: warning: {text}")
     (distinct, order), species = np.unique(moments, return_inverse=True), len(setup.model.species)
-    for fewest in (1, _FEWEST):
-        with course(setup, sizes, Steps(plan.dt, plan.tolerance, fewest=fewest), plan.until) as run:
-            points, found = Points(setup.grid, run.simulation.evolution.inside, places), []
-            for time in distinct.tolist():
-                run.go_to(time)
-                blocks = run.tangent.slopes() if run.tangent else [run.simulation.evolution.density()]
-                found.append([points(block[..., :species]) for block in blocks])
-        if plan.dt or not run.tangent or run.tangent.unseen <= _ALARM * (plan.tolerance or DEFAULT_TOLERANCE):
-            break
+    points = Points(setup.grid, setup.inside(), places)
+
+    def read(run: Course, _time: float) -> list[Array]:
+        blocks = run.tangent.slopes() if run.tangent else [run.simulation.evolution.density()]
+        return [points(block[..., :species]) for block in blocks]
+
+    found = readings(setup, sizes, Steps(plan.dt, plan.tolerance), distinct.tolist(), read)
     result = np.array(found)[order].swapaxes(0, 1)
     return result if parameters else result[0]
 

@@ -12,6 +12,7 @@ import sympy
 from parsat.errors import InputError
 from parsat.formula.functions import SIGMA, at_most, below, floor, mod, signum
 from parsat.formula.names import shown, spelling, suggestion
+from parsat.measures.formula import Measures
 from parsat.mesh.grid import Grid
 from parsat.model.model import Model
 from parsat.model.walls import read_condition
@@ -60,6 +61,14 @@ class Setup:
         given = self.settings
         published = given["scheme"] == "implicit-published"
         return Problem(model, self.grid, given["sampling"] == "average", given["walls"], given["order"], published)
+
+    def measures(self) -> Measures:
+        named = self.settings["measures"]
+        return Measures(self.model.describe(), self.grid.describe(), named)
+
+    def inside(self) -> np.ndarray | None:
+        """Return which of this rank's cells are in the domain, or None if there is no mask. Collective."""
+        return None if self.grid.mask is None else self.problem(self.model).own_inside
 
     def varied(self, given: Any) -> list[str]:
         """Return the names of some parameters, and refuse those by which the solution has no slope."""

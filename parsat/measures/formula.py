@@ -93,7 +93,8 @@ class Measures:
         periodic = grid.get("periodic") or ""
         axes = {name: (-math.inf, math.inf) if name in periodic else grid[name] for name in "xyzr" if grid.get(name)}
         species, parameters = model["species"], model.get("parameters") or {}
-        variables = [*species, *(model.get("fields") or ()), *(model.get("data") or ())]
+        self._data = list(model.get("data") or ())
+        variables = [*species, *(model.get("fields") or ()), *self._data]
         self._variables = {Slot(f"v{i}", real=True): name for i, name in enumerate(variables)}
         self._names: dict[str, sympy.Expr] = {name: symbol for symbol, name in self._variables.items()}
         self._names |= {name: POSITION[name] for name in (*axes, "r")}
@@ -123,6 +124,16 @@ class Measures:
 
     def check(self, formula: Any) -> None:
         self._expression(formula, "measure")
+
+    def parts(self, formula: Any) -> tuple[set[str], list[sympy.Expr]]:
+        """Return the functions that a measure calls, and its expressions, in which a `Slot` follows the state."""
+        functions, expressions = set[str](), [self._expression(formula, "measure")]
+        for expr in expressions:  # It grows as it is read.
+            for call in filter(None, map(self._builder.calls.get, sorted(expr.atoms(Slot), key=str))):
+                functions.add(call.function)
+                expressions += [call.field, *call.numbers]
+        fixed = {symbol: sympy.Symbol(name) for symbol, name in self._variables.items() if name in self._data}
+        return functions, [expr.xreplace(fixed) for expr in expressions]
 
     def value(self, formula: Any, domain: Domain, time: float, read: Callable[[str], Array]) -> float:
         """Return the measure of a state. `read` gives this rank's cells of a species, field or datum. Collective."""

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from tempfile import mkdtemp
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 from parsat.errors import InputError
 from parsat.plot.charts import Chart, curves
+from parsat.plot.fits import fit_pictures
 from parsat.plot.pictures import Pictures
 from parsat.plot.sections import (
     RunLike,
@@ -44,13 +46,16 @@ from parsat.plot.views import (
 from parsat.storage.paths import expanded, names_a_file
 from parsat.storage.reader import Run
 
+if TYPE_CHECKING:
+    from parsat.fitting.result import Fit
+
 _MOST_MEASURED = 200  # Frames, each of which is read whole.
 _MOST_MARKED = 30  # Points on a curve, beyond which their markers would merge.
 
 
 @styled()
 def plot(
-    run: RunLike,
+    run: "RunLike | Fit",
     output: str | os.PathLike | None = None,
     *,
     time: float | None = None,
@@ -64,12 +69,15 @@ def plot(
     default the middle of its box. `zoom` shows only the part of the box that holds the mass. `format` is "png", "pdf"
     or "svg". Returns the files written. An `output` such as "state.pdf" is a file, which gets the state alone.
 
-    Of a simulation this draws the present state, by default into a temporary folder, and is then collective.
+    Of a simulation this draws the present state, by default into a temporary folder, and is then collective. Of
+    the result of `fit` it likewise draws the data over the model, the residuals and the profiles.
     """
     if format not in FORMATS:
         raise InputError(f"format is {format!r}, but must be one of {', '.join(FORMATS)}.")
-    run = open_run(run)
-    return drawn_once([run], lambda: _pictures(run, output, time, through, zoom, format))
+    if hasattr(run, "interval"):
+        return fit_pictures(run, output, format)
+    opened = open_run(run)
+    return drawn_once([opened], lambda: _pictures(opened, output, time, through, zoom, format))
 
 
 def _pictures(

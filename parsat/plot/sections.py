@@ -95,8 +95,11 @@ class Snapshot(Run):
 def drawn_once(runs: Sequence[Run], draw: Callable[[], Drawn]) -> Drawn:
     """Return `draw()`. Where a simulation is among the runs, all its ranks are here, and only the first draws."""
     comm = next((run.comm for run in runs if isinstance(run, Snapshot) and run.comm.size > 1), None)
-    if comm is None:
-        return draw()
+    return draw() if comm is None else drawn_by_first(comm, draw)
+
+
+def drawn_by_first(comm: Any, draw: Callable[[], Drawn]) -> Drawn:
+    """Return on all the ranks what `draw()` gives on the first. Collective."""
     from parsat.runtime.parallel import collectively
 
     with collectively(comm):

@@ -1,0 +1,118 @@
+"""The course of a fit: the search, the profiles and the checks, with their progress. All is collective."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from parsat.fitting import findings
+from parsat.fitting.misfit import Misfit, Trial
+from parsat.fitting.profiles import End, end_of, threshold
+from parsat.fitting.sampling import Steps
+from parsat.fitting.search import NEAR, search
+from parsat.fitting.teams import Team
+
+Array = np.ndarray
+LEVEL = 0.95
+_ENOUGH = 4e-4  # A gain that puts the values within a fiftieth of a standard error of the best.
+_SOLVER_ERROR = 0.1  # The most that the tolerance may amount to over all the data, in standard deviations.
+_TIGHTEST = 1e-6  # Of the tolerances that are chosen for that.
+_MOST_RESTARTS = 8  # From better fits that the profiles come upon.
+_MOST_SHOWN = 6  # Values in a line of progress.
+
+
+class Estimation:
+    """Finds the `best` trial and the `ends` of its intervals, and has `notes` on them."""
+
+    best: Trial
+    ends: dict[int, tuple[End, End]]
+
+    def __init__(self, team: Team, steps: Steps, quiet: bool) -> None:
+        self.study, self.team, self.steps, self.quiet = team.study, team, steps, quiet
+        self.runs, self.notes = 0, list[str]()
+
+    def carry_out(self) -> None:
+        study, start = self.study, self.study.start
+        for _ in range(_MOST_RESTARTS):
+            stall = self._search(start)
+            self.ends = self.ends_at(LEVEL, range(len(start)))
+            better = [end for pair in self.ends.values() for end in pair if end.kind == "better"]
+            if not better:
+                break
+            start = min(better, key=lambda end: end.rises[-1]).path[-1]
+            self._say("A profile has found a better fit. The search goes on from there.")
+        self.notes = [
+            *study.observations.notices,
+            *study.setup_of(study.observations.experiments[0], study.setup.grid.comm).caveats(study.names),
+            *filter(None, [stall]),
+            *findings.of_intervals(study, self.best, self.ends),
+            *self._refinements(),
+            *findings.of_residuals(study, self.best),
+        ]
+
+    def ends_at(self, level: float, indices: Sequence[int]) -> dict[int, tuple[End, End]]:
+        """Return both ends of the intervals of some unknowns."""
+        rise = threshold(self.study, level)
+        tasks = [(self.steps, self.best, index, side, rise) for index in indices for side in (-1, 1)]
+
+        def tell(number: int, end: End) -> None:
+            unknown, side = self.study.unknowns[indices[number // 2]], ("lower", "upper")[number % 2]
+            found = f"{unknown.value(end.coordinate):.5g}" if end.kind == "found" else "not found"
+            self._print(f"  {side} end of {unknown}: {found}, after {end.runs} run{'s' * (end.runs != 1)}")
+
+        found = self.team.map(end_of, tasks, tell)
+        self.runs += sum(end.runs for end in found)
+        return dict(zip(indices, zip(found[::2], found[1::2], strict=True), strict=True))
+
+    def rms(self, trial: Trial) -> float:
+        return float(np.sqrt(np.mean((trial.predicted - self.study.observations.values) ** 2)))
+
+    def _search(self, start: Array) -> str | None:
+        """Find the best trial, with steps so fine that their error is lost in the noise. Return why not, if not."""
+        everything = np.ones(len(start), bool)
+        while True:
+            misfit = Misfit(self.study, self.team, self.steps)
+            misfit.tell = lambda u, trial, misfit=misfit: self._tell(u, trial, misfit)  # type: ignore[misc]
+            if (trial := misfit(start)) is None:
+                kind = type(misfit.failure)
+                raise kind(f"The model fails at {self._values(start)}, where the search starts. {misfit.failure}")
+            trial = search(misfit, trial, everything, NEAR)
+            wanted = max(_TIGHTEST, _SOLVER_ERROR / (self.study.noise.signal(trial.weights) or 1))
+            if wanted > misfit.tolerance / 2:
+                break
+            start, self.steps = trial.u, self.steps._replace(tolerance=float(f"{wanted:.0e}"))
+            self._say(f"The data are precise, so the tolerance is now {self.steps.tolerance:g}.")
+        self.best = search(misfit, trial, everything, _ENOUGH)
+        if misfit.move(self.best, everything).gain < NEAR:
+            return None
+        reason = f" The model fails nearby. {misfit.failure}" * bool(str(misfit.failure))
+        return f"The search stalled, so these may not be the best values. Try another start, or give ranges.{reason}"
+
+    def _refinements(self) -> Iterator[str]:
+        checks = {"twice the cells along each axis": Misfit(self.study, self.team, self.steps, finer=2)}
+        if self.steps.dt:
+            checks["half the dt"] = Misfit(self.study, self.team, self.steps._replace(dt=self.steps.dt / 2))
+        for change, misfit in checks.items():
+            self._say(f"  checking with {change}")
+            self.runs += 1
+            yield from findings.of_refinement(misfit, self.best, self.ends, change)
+
+    def _tell(self, u: Array, trial: Trial | None, misfit: Misfit) -> None:
+        self.runs += 1
+        outcome = f"rms {self.rms(trial):<10.6g}" if trial else f"{'failed':14}"
+        self._say(f"  run {self.runs:<3} {outcome} at {self._values(u)}{'' if trial else f'. {misfit.failure}'}")
+
+    def _values(self, u: Array) -> str:
+        pairs = [
+            f"{each} = {each.value(coordinate):.5g}" for each, coordinate in zip(self.study.unknowns, u, strict=True)
+        ]
+        return ", ".join(pairs[:_MOST_SHOWN] + ["..."] * (len(pairs) > _MOST_SHOWN))
+
+    def _say(self, text: str) -> None:
+        if self.team.comm.rank == 0:
+            self._print(text)
+
+    def _print(self, text: str) -> None:
+        if not self.quiet:
+            with suppress(OSError):  # A log that is closed or full must not end the fit.
+                print(f"{text}\n", end="", flush=True)  # In one piece, or a launcher may mix it with another rank's.

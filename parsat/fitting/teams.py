@@ -1,0 +1,53 @@
+"""Who carries out the tasks of a fit. A task is a call `function(study, comm, *arguments)`, collective over `comm`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from parsat.fitting.study import Study
+from parsat.runtime.parallel import MPI, collectively, row_and_column
+
+Task = tuple[Any, ...]
+Tell = Callable[[int, Any], None]
+_CELLS_PER_RANK = 2048  # With fewer, a run loses more to messages than it gains.
+
+
+def silent(_index: int, _result: Any) -> None:
+    pass
+
+
+class Team:
+    """Shares tasks among groups of the ranks of `comm`. Ranks beyond one for each task join in on large grids."""
+
+    def __init__(self, study: Study, comm: Any) -> None:
+        self.study, self.comm = study, comm
+
+    def map(self, function: Callable[..., Any], tasks: Sequence[Task], tell: Tell = silent) -> list[Any]:
+        """Return each task's result on every rank. One rank calls `tell` with each as it comes. Collective."""
+        comm, found = self.comm, {}
+        group, width = group_for(comm, self.study.setup.grid.shape, len(tasks))
+        groups, own = comm.size // width, comm.rank // width
+        with collectively(comm):
+            for index in range(own, len(tasks), groups) if own < groups else ():
+                result = function(self.study, group, *tasks[index])
+                if group.rank == 0:
+                    found[index] = result
+                    tell(index, result)
+        everyone = {index: result for part in comm.allgather(found) for index, result in part.items()}
+        return [everyone[index] for index in range(len(tasks))]
+
+    def close(self) -> None:
+        """Let go of any processes."""
+
+
+class Alone(Team):
+    """Takes the tasks in turn, each on all its ranks."""
+
+    def map(self, function: Callable[..., Any], tasks: Sequence[Task], tell: Tell = silent) -> list[Any]:
+        return [function(self.study, self.comm, *task) for task in tasks]
+
+
+def group_for(comm: Any, shape: Sequence[int], tasks: int) -> tuple[Any, int]:
+    """Return the ranks that would share one of so many runs with this one, and the size of a full group. Collective."""
+    width = max(1, min(comm.size // tasks, math.prod(shape) // _CELLS_PER_RANK))
+    return (MPI.COMM_SELF if width == 1 else row_and_column(comm, width)[0]), width
