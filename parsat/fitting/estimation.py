@@ -1,15 +1,17 @@
 """The course of a fit: the search, the profiles and the checks, with their progress. All is collective."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
+from parsat.errors import ParsatError
 from parsat.fitting import findings
 from parsat.fitting.misfit import Misfit, Trial
-from parsat.fitting.profiles import End, end_of, threshold
+from parsat.fitting.profiles import End, end_of, lead_beyond, threshold
 from parsat.fitting.sampling import Steps
-from parsat.fitting.search import NEAR, search
+from parsat.fitting.search import NEAR, onto_bounds, search
 from parsat.fitting.teams import Team
 
 Array = np.ndarray
@@ -18,7 +20,8 @@ _ENOUGH = 4e-4  # A gain that puts the values within a fiftieth of a standard er
 _SOLVER_ERROR = 0.1  # The most that the tolerance may amount to over all the data, in standard deviations.
 _TIGHTEST = 1e-6  # Of the tolerances that are chosen for that.
 _MOST_RESTARTS = 8  # From better fits that the profiles come upon.
-_MOST_SHOWN = 6  # Values in a line of progress.
+_MOST_RETRIES = 3  # Of an end.
+_MOST_SHOWN = 4  # Values in a line of progress.
 
 
 class Estimation:
@@ -35,7 +38,7 @@ class Estimation:
         study, start = self.study, self.study.start
         for _ in range(_MOST_RESTARTS):
             stall = self._search(start)
-            self.ends = self.ends_at(LEVEL, range(len(start)))
+            self.ends = self.ends_at(LEVEL)
             better = [end for pair in self.ends.values() for end in pair if end.kind == "better"]
             if not better:
                 break
@@ -45,24 +48,36 @@ class Estimation:
             *study.observations.notices,
             *study.setup_of(study.observations.experiments[0], study.setup.grid.comm).caveats(study.names),
             *filter(None, [stall]),
-            *findings.of_intervals(study, self.best, self.ends),
+            *findings.of_intervals(Misfit(study, self.team, self.steps), self.best, self.ends),
             *self._refinements(),
             *findings.of_residuals(study, self.best),
         ]
 
-    def ends_at(self, level: float, indices: Sequence[int]) -> dict[int, tuple[End, End]]:
-        """Return both ends of the intervals of some unknowns."""
-        rise = threshold(self.study, level)
-        tasks = [(self.steps, self.best, index, side, rise) for index in indices for side in (-1, 1)]
+    def ends_at(self, level: float) -> dict[int, tuple[End, End]]:
+        """Return both ends of each unknown's interval. One that another profile belies is sought again."""
+        rise, count = threshold(self.study, level), len(self.study.unknowns)
+        leads: dict[tuple[int, int], Array | None] = dict.fromkeys(product(range(count), (-1, 1)))
+        ends = self._ends(rise, leads)
+        for attempt in range(1 + _MOST_RETRIES):
+            leads = {key: lead for key in ends if (lead := lead_beyond(ends, self.best, rise, *key)) is not None}
+            if not leads or any(end.kind == "better" for end in ends.values()):
+                break
+            doubted = {key: ends[key]._replace(kind="unsure") for key in leads}
+            ends |= self._ends(rise, leads) if attempt < _MOST_RETRIES else doubted
+        return {index: (ends[index, -1], ends[index, 1]) for index in range(count)}
+
+    def _ends(self, rise: float, leads: Mapping[tuple[int, int], Array | None]) -> dict[tuple[int, int], End]:
+        """Return the ends of these unknowns on these sides."""
 
         def tell(number: int, end: End) -> None:
-            unknown, side = self.study.unknowns[indices[number // 2]], ("lower", "upper")[number % 2]
+            index, side = list(leads)[number]
+            unknown, which = self.study.unknowns[index], "lower" if side < 0 else "upper"
             found = f"{unknown.value(end.coordinate):.5g}" if end.kind == "found" else "not found"
-            self._print(f"  {side} end of {unknown}: {found}, after {end.runs} run{'s' * (end.runs != 1)}")
+            self._print(f"  {which} end of {unknown}: {found}, after {end.runs} run{'s' * (end.runs != 1)}")
 
-        found = self.team.map(end_of, tasks, tell)
+        found = self.team.map(end_of, [(self.steps, self.best, rise, *key, lead) for key, lead in leads.items()], tell)
         self.runs += sum(end.runs for end in found)
-        return dict(zip(indices, zip(found[::2], found[1::2], strict=True), strict=True))
+        return dict(zip(leads, found, strict=True))
 
     def rms(self, trial: Trial) -> float:
         return float(np.sqrt(np.mean((trial.predicted - self.study.observations.values) ** 2)))
@@ -71,8 +86,7 @@ class Estimation:
         """Find the best trial, with steps so fine that their error is lost in the noise. Return why not, if not."""
         everything = np.ones(len(start), bool)
         while True:
-            misfit = Misfit(self.study, self.team, self.steps)
-            misfit.tell = lambda u, trial, misfit=misfit: self._tell(u, trial, misfit)  # type: ignore[misc]
+            misfit = Misfit(self.study, self.team, self.steps, tell=self._tell)
             if (trial := misfit(start)) is None:
                 kind = type(misfit.failure)
                 raise kind(f"The model fails at {self._values(start)}, where the search starts. {misfit.failure}")
@@ -82,7 +96,7 @@ class Estimation:
                 break
             start, self.steps = trial.u, self.steps._replace(tolerance=float(f"{wanted:.0e}"))
             self._say(f"The data are precise, so the tolerance is now {self.steps.tolerance:g}.")
-        self.best = search(misfit, trial, everything, _ENOUGH)
+        self.best = onto_bounds(misfit, search(misfit, trial, everything, _ENOUGH))
         if misfit.move(self.best, everything).gain < NEAR:
             return None
         reason = f" The model fails nearby. {misfit.failure}" * bool(str(misfit.failure))
@@ -97,10 +111,12 @@ class Estimation:
             self.runs += 1
             yield from findings.of_refinement(misfit, self.best, self.ends, change)
 
-    def _tell(self, u: Array, trial: Trial | None, misfit: Misfit) -> None:
+    def _tell(self, u: Array, outcome: Trial | ParsatError) -> None:
         self.runs += 1
-        outcome = f"rms {self.rms(trial):<10.6g}" if trial else f"{'failed':14}"
-        self._say(f"  run {self.runs:<3} {outcome} at {self._values(u)}{'' if trial else f'. {misfit.failure}'}")
+        if isinstance(outcome, Trial):
+            self._say(f"  run {self.runs:<3} rms {self.rms(outcome):<11.6g} at {self._values(u)}")
+        else:
+            self._say(f"  run {self.runs:<3} {'failed':15} at {self._values(u)}. {outcome}")
 
     def _values(self, u: Array) -> str:
         pairs = [

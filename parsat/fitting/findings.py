@@ -11,8 +11,10 @@ from parsat.fitting.study import Study
 Array = np.ndarray
 Ends = Mapping[int, tuple[End, End]]  # By the unknown's number.
 _SIDES = ("below", "above")
-_FIXED_ALONE = 0.5  # The standard error of a coordinate, with all others held, below which the data do see it.
-_FOLLOWS = 5.0  # Of those errors. An unknown that moves so far along another's profile is making up for it.
+# An unknown makes up for another if, along the flat part of that one's profile, it moves by this many of the standard
+# errors that it would have alone.
+_FOLLOWS, _FLAT = 5.0, 0.2
+_STRAIGHT = 0.01  # Of a path's length, the furthest that it strays from the line of a formula.
 _TIGHT = 0.995  # A correlation at which each interval is ten times what it would be if the other value were known.
 _GOOD_PART = 0.25  # Of the way from a value to the end of its interval.
 _ALIKE = 0.3  # The correlation of neighbouring residuals at which intervals should be a third wider.
@@ -20,14 +22,15 @@ _BY_CHANCE = 4.0  # Standard deviations of a test, within which it is not believ
 _OVERDISPERSED = 1.3  # Times the variance of Poisson's law.
 
 
-def of_intervals(study: Study, best: Trial, ends: Ends) -> Iterator[str]:
+def of_intervals(misfit: Misfit, best: Trial, ends: Ends) -> Iterator[str]:
     """Yield a note for each value on its bound, for each combination, and for each other end that was not found."""
-    on_bound = (best.u <= study.low) | (best.u >= study.high)
+    study, wanted = misfit.study, misfit.move(best, np.ones(len(best.u), bool)).step
+    on_bound = study.on_bound(best.u)
     loose = [k for k, pair in ends.items() if any(end.kind != "found" for end in pair)]
     groups = _combinations(best, ends, loose)
     for group in groups:
         names = [str(study.unknowns[k]) for k in group]
-        formula = _formula(study, best, ends, *group) if len(group) == 2 else None
+        formula = _formula(study, best, ends, group) if len(group) == 2 else None
         yield (
             f"The data fix only a combination of {_joined(names)}{f', {formula}' if formula else ''}. Keep one of them "
             "fixed, or add data that tell them apart."
@@ -41,8 +44,16 @@ def of_intervals(study: Study, best: Trial, ends: Ends) -> Iterator[str]:
             yield f"The data do not fix {unknown}{within}. Keep it fixed, or add data that depend on it."
         elif on_bound[k]:
             yield f"{unknown} sits on its bound, {unknown.value(best.u[k]):g}. The data may prefer a value beyond it."
+        elif unknown.positive and ends[k][0].kind == "open" and wanted[k] <= -1:  # All of the value, or more.
+            yield f"{unknown} sits on its bound, 0, in effect. If it may be negative, give it a range that says so."
         elif sides:
             yield f"The data do not fix {unknown} from {sides[0]}{within}."
+    yield from of_lost_ends(study, ends)
+    yield from _correlations(study, best, [k for k in ends if k not in loose])
+
+
+def of_lost_ends(study: Study, ends: Ends) -> Iterator[str]:
+    """Yield a note for each end that is open only because it could not be found."""
     for k, unknown in enumerate(study.unknowns):
         for side, end in zip(_SIDES, ends[k], strict=True):
             place = f"{unknown} = {unknown.value(end.coordinate):.4g}"
@@ -50,47 +61,46 @@ def of_intervals(study: Study, best: Trial, ends: Ends) -> Iterator[str]:
                 yield f"The interval of {unknown} is left open {side}, as the model fails at {place}. {end.failure}"
             elif end.kind in ("unsure", "better"):
                 yield f"The interval of {unknown} is left open {side}, as its profile did not settle near {place}."
-    yield from _correlations(study, best, [k for k in ends if k not in loose])
 
 
 def _combinations(best: Trial, ends: Ends, loose: list[int]) -> list[list[int]]:
-    """Return the sets of unknowns that the data would fix one by one, but that make up for each other."""
-    precisions = np.linalg.norm(best.model[0], axis=0)
-    seen = [k for k in loose if precisions[k] > 1 / _FIXED_ALONE]
-    groups: list[set[int]] = []
-    for k in seen:
-        paths = [_inside(end) for end in ends[k] if end.kind != "found"]
-        moves = np.abs(np.vstack([best.u, *paths]) - best.u).max(axis=0) * precisions
-        group = {k, *(other for other in seen if moves[other] > _FOLLOWS)}
+    """Return the sets of `loose` unknowns that make up for each other."""
+    precisions, groups = np.linalg.norm(best.model[0], axis=0), list[set[int]]()
+    for k in loose:
+        moves = np.abs(_flat_path(best, ends, [k]) - best.u).max(axis=0) * precisions
+        group = {k, *(other for other in loose if moves[other] > _FOLLOWS)}
         apart = [other for other in groups if not other & group]
         groups = [*apart, group.union(*(other for other in groups if other & group))]
     return sorted(sorted(group) for group in groups if len(group) > 1)
 
 
-def _inside(end: End) -> Array:
-    """Return the points of a profile that fit nearly as well as the best."""
-    return end.path[end.rises < 1]
+def _flat_path(best: Trial, ends: Ends, indices: list[int]) -> Array:
+    """Return the points of some profiles that fit about as well as the best."""
+    return np.vstack([best.u, *(end.path[end.rises < _FLAT] for k in indices for end in ends[k])])
 
 
-def _formula(study: Study, best: Trial, ends: Ends, first: int, second: int) -> str | None:
-    """Return the product of powers, or else the sum, that stays the same along both profiles, if one does."""
-    pair, (one, other) = [first, second], (study.unknowns[first], study.unknowns[second])
-    path = np.vstack([best.u, *(_inside(end) for k in pair for end in ends[k])])[:, pair]
-    matrix = best.model[0][:, pair]
-    ratio = float(matrix[:, 0] @ matrix[:, 1] / (matrix[:, 0] @ matrix[:, 0]))
-    allowed = _FOLLOWS / np.linalg.norm(matrix[:, 0]) + 0.01 * np.ptp(path[:, 0])
-    a, b = (np.array(list(map(unknown.value, line))) for unknown, line in zip((one, other), path.T, strict=True))
-    if one.positive and other.positive and np.ptp(path @ [1, ratio]) < allowed:
-        power = float(f"{abs(ratio):.2g}")
-        text = f"{one} {'*' if ratio > 0 else '/'} {other}{f'^{power:g}' * (power != 1)}"
-        return f"{text} = {a[0] * b[0] ** np.copysign(power, ratio):.4g}"
-    size = one.size(best.u[first])
-    factor = ratio * size / other.size(best.u[second])
-    if np.all(np.abs(a - a[0] + factor * (b - b[0])) < size * _FOLLOWS / np.linalg.norm(matrix[:, 0]) + 0.01 * abs(a)):
-        factor = float(f"{factor:.3g}")
-        text = f"{one} {'+' if factor > 0 else '-'} {f'{abs(factor):g} * ' * (abs(factor) != 1)}{other}"
-        return f"{text} = {a[0] + factor * b[0]:.4g}"
-    return None
+def _formula(study: Study, best: Trial, ends: Ends, pair: list[int]) -> str | None:
+    """Return the product of powers, or the sum, that stays the same along both profiles, if one does."""
+    one, other = (study.unknowns[k] for k in pair)
+    path = _flat_path(best, ends, pair)[:, pair]
+    a, b = (np.array(list(map(each.value, line))) for each, line in zip((one, other), path.T, strict=True))
+    factor, stray_of_sum = _line(a, b)
+    power, stray_of_product = _line(*path.T) if one.positive and other.positive else (0.0, np.inf)
+    if len(path) < 3 or min(stray_of_sum, stray_of_product) > _STRAIGHT:
+        return None
+    if stray_of_product < stray_of_sum:
+        exponent = f"^{abs(power):g}" * (abs(power) != 1)
+        return f"{one} {'*' if power > 0 else '/'} {other}{exponent} = {a[0] * b[0] ** power:.4g}"
+    times = f"{abs(factor):g} * " * (abs(factor) != 1)
+    return f"{one} {'+' if factor > 0 else '-'} {times}{other} = {a[0] + factor * b[0]:.4g}"
+
+
+def _line(a: Array, b: Array) -> tuple[float, float]:
+    """Return the c, to two digits, for which a + c b varies least, and how much it then does beside a."""
+    if not (np.ptp(a) and np.ptp(b)):
+        return 0.0, np.inf
+    factor = -float(np.cov(a, b)[0, 1] / np.var(b, ddof=1))
+    return float(f"{factor:.2g}"), float(np.ptp(a + factor * b) / np.ptp(a))
 
 
 def _correlations(study: Study, best: Trial, fixed: list[int]) -> Iterator[str]:

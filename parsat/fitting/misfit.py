@@ -61,6 +61,9 @@ class Trial:
         return inverse @ inverse.T
 
 
+Tell = Callable[[Array, Trial | ParsatError], None]  # Hears of each point, and of what came of it.
+
+
 class Misfit:
     """Runs the experiments at any point, side by side. Every method is collective over the `team`.
 
@@ -69,10 +72,9 @@ class Misfit:
         failure: Why the latest of them that failed did so.
     """
 
-    def __init__(self, study: Study, team: Team, steps: Steps, finer: int = 1) -> None:
-        self.study, self.steps, self._team, self._finer = study, steps, team, finer
+    def __init__(self, study: Study, team: Team, steps: Steps, finer: int = 1, tell: Tell | None = None) -> None:
+        self.study, self.steps, self._team, self._finer, self._tell = study, steps, team, finer, tell
         self.runs, self.failure = 0, ParsatError()
-        self.tell: Callable[[Array, Trial | None], None] = lambda _u, _trial: None
 
     @property
     def tolerance(self) -> float:
@@ -83,7 +85,8 @@ class Misfit:
         u = np.clip(u, self.study.low, self.study.high)
         trial = self._trial(u, _TIMES_THE_STEPS * near.steps + _SPARE_STEPS if near else math.inf)
         self.runs += 1
-        self.tell(u, trial)
+        if self._tell:
+            self._tell(u, trial or self.failure)
         return trial
 
     def move(self, trial: Trial, free: Array) -> Move:

@@ -6,6 +6,7 @@ get a search of their own only where that is poor. A bracket guards the rest.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from parsat.fitting.sampling import Steps
 from parsat.fitting.search import JITTER, NEAR, search
 from parsat.fitting.study import Study
 from parsat.fitting.teams import Alone
+from parsat.fitting.unknowns import ROUND_OFF
 
 Array = np.ndarray
 FAR = math.log(1e6)  # Beyond the start and the best value. A profile that is still low there counts as open.
@@ -65,9 +67,22 @@ def threshold(study: Study, level: float) -> float:
     return count * math.log1p(fdtri(1, freedom, level) / freedom)
 
 
-def end_of(study: Study, comm: Any, steps: Steps, best: Trial, index: int, side: int, rise: float) -> End:
-    """Return the end of unknown number `index` on the `side` -1 or 1. Collective."""
-    return _Profile(Misfit(study, Alone(study, comm), steps), best, index, side).end(rise)
+def end_of(study: Study, comm: Any, steps: Steps, best: Trial, rise: float, index: int, side: int, lead: Any) -> End:
+    """Return the end of unknown number `index` on the `side` -1 or 1, by way of a point `lead` if any. Collective."""
+    return _Profile(Misfit(study, Alone(study, comm), steps), best, index, side).end(rise, lead)
+
+
+def lead_beyond(ends: Mapping[tuple[int, int], End], best: Trial, rise: float, index: int, side: int) -> Array | None:
+    """Return a point of any profile that fits too well to lie beyond this end, and yet does, if there is one.
+
+    A search can miss a valley, as when an unknown that it needs has gone to 0 and has no slope there.
+    """
+    if ends[index, side].kind != "found":
+        return None
+    path, rises = np.vstack([end.path for end in ends.values()]), np.concatenate([end.rises for end in ends.values()])
+    reach = abs(ends[index, side].coordinate - best.u[index]) * np.sqrt(np.maximum(rises / rise, 1))
+    parts = np.where(rises < 2 * rise, side * (path[:, index] - best.u[index]) / reach, 0)
+    return path[parts.argmax()] if parts.max() > 1 + _CLOSE / 2 else None
 
 
 class _Profile:
@@ -81,13 +96,17 @@ class _Profile:
         far = FAR + max(0.0, side * (study.start[index] - here))
         self._limit = self._to_bound if math.isfinite(self._to_bound) else far
 
-    def end(self, target: float) -> End:
+    def end(self, target: float, lead: Array | None) -> End:
         inner, outer = _Point(0.0, 0.0, self._best, self._best.u, 0.0), None
         distance = self._first_guess(target)
+        if lead is not None:
+            distance = abs(lead[self._index] - self._best.u[self._index])
+            self._limit = max(self._limit, distance)
         for _ in range(_MOST_POINTS):
-            if inner.distance >= self._limit:
+            if inner.distance > self._limit - ROUND_OFF:
                 return self._ended("bound" if self._limit == self._to_bound else "open", self._limit)
-            point = self._point(min(distance, self._limit), inner)
+            point = self._point(min(distance, self._limit), inner, lead)
+            lead = point.u if lead is not None and point.rise >= target and not inner.distance else None
             if point.rise < -JITTER:
                 return self._ended("better", point.distance)
             inner, outer = (point, outer) if point.rise < target else (inner, point)
@@ -117,19 +136,19 @@ class _Profile:
 
     def _direction(self, trial: Trial) -> Array:
         """Return how all the unknowns move with the distance, by the model. Those on a bound stay there."""
-        study, matrix = self._misfit.study, trial.model[0]
-        free = self._free & (study.low < trial.u) & (trial.u < study.high)
+        matrix, free = trial.model[0], self._free & ~self._misfit.study.on_bound(trial.u)
         direction = 1.0 * ~self._free
         direction[free] = np.linalg.lstsq(matrix[:, free], -matrix[:, self._index], rcond=None)[0]
         return self._side * direction
 
-    def _point(self, distance: float, inner: _Point) -> _Point:
-        """Return the profile at a distance, from a guess that continues it from the furthest point inside."""
+    def _point(self, distance: float, inner: _Point, lead: Array | None) -> _Point:
+        """Return the profile at a distance. The guess is the `lead`, or else continues from the furthest inside."""
         assert inner.trial
         misfit, stride = self._misfit, distance - inner.distance
         furthest = 2 * max(1.0, stride)  # An unknown that the data hardly fix could be thrown anywhere.
         change = np.clip(stride * self._direction(inner.trial), -furthest, furthest)
-        if (trial := misfit(inner.u + change, inner.trial)) is None:
+        guess = inner.u + change if lead is None else np.where(self._free, lead, inner.u + change)
+        if (trial := misfit(guess, inner.trial)) is None:
             return _Point(distance, stride)
         trial = search(misfit, trial, self._free, _ENOUGH)
         step, gain = misfit.move(trial, self._free)

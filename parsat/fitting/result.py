@@ -4,6 +4,7 @@ import math
 import numbers
 import textwrap
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from parsat.errors import InputError
 from parsat.fitting.curves import Series, series_of
 from parsat.fitting.estimation import LEVEL, Estimation
+from parsat.fitting.findings import of_lost_ends
 from parsat.fitting.profiles import End, threshold
 from parsat.fitting.teams import Team
 from parsat.fitting.unknowns import Unknown
 from parsat.formula.names import shown, spelling, suggestion
+from parsat.runtime.parallel import say
 
 Array = np.ndarray
 _WIDTH = 110  # Of a printed note.
@@ -72,13 +75,12 @@ class Fit:
             raise InputError(f"{shown(name)} was not varied. {suggestion(name, self.best)}")
         if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
             raise InputError(f"level = {shown(level)} must lie between 0 and 1, such as 0.95.")
-        name, ends = spelling(name), self._ends.setdefault(level, {})
-        if missing := [k for k, unknown in enumerate(self._study.unknowns) if unknown.name == name and k not in ends]:
-            try:
-                ends |= self._estimation.ends_at(level, missing)
-            finally:
-                self._estimation.team.close()
-        return self._by_experiment(name, lambda k: self._interval(k, ends[k]))
+        if level not in self._ends:
+            with closing(self._estimation.team):
+                self._ends[level] = self._estimation.ends_at(level)
+            for note in of_lost_ends(self._study, self._ends[level]):
+                say(self._comm, f"parsat: warning: {note}")
+        return self._by_experiment(spelling(name), lambda k: self._interval(k, self._ends[level][k]))
 
     def _series(self) -> list[Series]:
         """Collective."""

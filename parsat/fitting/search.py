@@ -43,6 +43,15 @@ def search(misfit: Misfit, best: Trial, free: Array, enough: float) -> Trial:
     return best
 
 
+def onto_bounds(misfit: Misfit, best: Trial) -> Trial:
+    """Take one more step if it ends on a bound, which SciPy's search only approaches."""
+    u = best.u + misfit.move(best, np.ones(len(best.u), bool)).step
+    if (misfit.study.on_bound(u) & ~misfit.study.on_bound(best.u)).any():
+        trial = misfit(u, best)
+        return trial if trial and trial.deviance < best.deviance + JITTER else best
+    return best
+
+
 def _is_nearer(trial: Trial, its_gain: float, best: Trial, gain: float) -> bool:
     rise = trial.deviance - best.deviance
     return rise < -gain / 2 or (rise < JITTER and its_gain < gain / 2)

@@ -13,7 +13,7 @@ from parsat.fitting.points import Points
 from parsat.fitting.prediction import Prediction, check_measures, predict
 from parsat.fitting.sampling import Steps
 from parsat.fitting.setup import Setup
-from parsat.fitting.unknowns import unknowns_of
+from parsat.fitting.unknowns import ROUND_OFF, unknowns_of
 from parsat.model.entries import Cells, by_species, is_frame
 from parsat.runtime.parallel import MPI
 
@@ -47,6 +47,9 @@ class Study:
     def own(self, experiment: Experiment) -> list[int]:
         """Return the numbers of the unknowns that an experiment depends on."""
         return [k for k, unknown in enumerate(self.unknowns) if unknown.label in (None, experiment.label)]
+
+    def on_bound(self, u: Array) -> Array:
+        return np.minimum(u - self.low, self.high - u) < ROUND_OFF
 
     def values(self, experiment: Experiment, u: Array) -> dict[str, float]:
         return {self.unknowns[k].name: self.unknowns[k].value(u[k]) for k in self.own(experiment)}

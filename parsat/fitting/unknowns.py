@@ -12,6 +12,7 @@ from parsat.fitting.observations import Label, Observations
 from parsat.fitting.setup import Setup
 from parsat.formula.names import shown, spelling, suggestion
 
+ROUND_OFF = 1e-12  # Of a coordinate. So near to a bound, it is on it.
 _LARGEST = 500.0  # Of a coordinate, beyond which its value would overflow.
 
 
@@ -43,7 +44,7 @@ class Unknown:
 
     def value(self, coordinate: float) -> float:
         for bound in (self.low, self.high):
-            if math.isclose(coordinate, self.coordinate(bound), abs_tol=1e-12):
+            if math.isclose(coordinate, self.coordinate(bound), abs_tol=ROUND_OFF):
                 return bound
         coordinate = min(max(coordinate, -_LARGEST), _LARGEST)
         return self._unit * (math.exp(coordinate) if self.positive else math.sinh(coordinate))
