@@ -22,8 +22,9 @@ from parsat.fitting.unknowns import ROUND_OFF
 Array = np.ndarray
 FAR = math.log(1e6)  # Beyond the start and the best value. A profile that is still low there counts as open.
 _ENOUGH = 0.1  # A gain of the other unknowns that is taken from the model, without a run.
-_CLOSE = 0.08  # A Newton step of this part of the way is taken without a run. Its error is of the order of its square.
-_NARROW = 0.01  # Of the way, for a bracket.
+# These are parts of the way from the best value, or of 1 if that is less, since a long profile may end steeply.
+_CLOSE = 0.08  # A Newton step that is taken without a run. Its error is of the order of its square.
+_NARROW, _NARROW_AT_FAILURE = 1e-3, 1e-2  # A bracket that needs no more runs.
 _MOST_POINTS = 40
 
 
@@ -81,8 +82,8 @@ def lead_beyond(ends: Mapping[tuple[int, int], End], best: Trial, rise: float, i
         return None
     path, rises = np.vstack([end.path for end in ends.values()]), np.concatenate([end.rises for end in ends.values()])
     reach = abs(ends[index, side].coordinate - best.u[index]) * np.sqrt(np.maximum(rises / rise, 1))
-    parts = np.where(rises < 2 * rise, side * (path[:, index] - best.u[index]) / reach, 0)
-    return path[parts.argmax()] if parts.max() > 1 + _CLOSE / 2 else None
+    beyond = np.where(rises < 2 * rise, side * (path[:, index] - best.u[index]) - reach, 0)
+    return path[beyond.argmax()] if beyond.max() > _CLOSE / 2 * min(reach.min(), 1.0) else None
 
 
 class _Profile:
@@ -111,13 +112,14 @@ class _Profile:
                 return self._ended("better", point.distance)
             inner, outer = (point, outer) if point.rise < target else (inner, point)
             distance = _newton(point, target)
-            is_close = abs(distance - point.distance) < _CLOSE * point.distance and _is_near(point.rise, target)
+            way = min(point.distance, 1.0)
+            is_close = abs(distance - point.distance) < _CLOSE * way and _is_near(point.rise, target)
             if is_close and point.settled and distance < self._limit:
                 return self._ended("found", distance)
             if outer is None:
                 longest = inner.distance + max(1.0, inner.distance)
                 distance = min(distance, longest) if distance > inner.distance else longest
-            elif (width := outer.distance - inner.distance) > _NARROW * outer.distance:
+            elif (width := outer.distance - inner.distance) > way * (_NARROW if outer.trial else _NARROW_AT_FAILURE):
                 if not inner.distance + width / 20 < distance < outer.distance - width / 20:
                     distance = inner.distance + width / 2
             elif outer.stride > 2 * width:  # Its guess came from afar, and may have led the others astray.
