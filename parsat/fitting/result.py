@@ -90,11 +90,12 @@ class Fit:
     def _rows(self) -> list[Row]:
         rows, rise = [], self._threshold
         for k, (unknown, ends) in enumerate(zip(self._study.unknowns, self._ends[LEVEL].values(), strict=True)):
-            profile = {self._trial.u[k]: 0.0} | {end.coordinate: rise for end in ends if end.kind == "found"}
+            points = {self._value(k): 0.0} | {
+                unknown.value(end.coordinate): rise for end in ends if end.kind == "found"
+            }
             for end in ends:
-                profile |= zip(end.path[:, k], end.rises, strict=True)
-            coordinates, rises = np.transpose(sorted(profile.items()))
-            values = np.array(list(map(unknown.value, coordinates)))
+                points |= zip(map(unknown.value, end.path[:, k]), end.rises, strict=True)
+            values, rises = np.transpose(sorted(points.items()))
             rows.append(Row(unknown, self._value(k), *self._interval(k, ends), values, rises))
         return rows
 

@@ -16,10 +16,11 @@ from parsat.plot.style import add_legend, colours, new_figure, plain, save, spac
 from parsat.storage.paths import expanded, names_a_file
 
 _NAMES = ("fit", "residuals", "profiles")
-_PANEL, _PLANE = (4.0, 3.0), (2.7, 2.3)  # Inches.
+_PANEL, _PLANE = (4.6, 2.8), (2.7, 2.3)  # Inches.
 _MOST_FRAMES = 4  # Of a 2D series.
 _MANY_POINTS = 300  # In a panel, beyond which the marks shrink.
 _WIDE = 10  # The ratio of a profile's ends, beyond which its axis is logarithmic.
+_HIGHEST = 4  # Thresholds. A profile's points beyond this would only widen its axis.
 _DEVIATIONS = "(data − fit) / noise"
 
 
@@ -136,29 +137,30 @@ def _planes(axes: Sequence[Axes], series: Any, values: np.ndarray, what: str, sc
 
 
 def _profiles(rows: Sequence[Any], threshold: float) -> Figure:
-    from scipy.interpolate import PchipInterpolator  # Slow to load, and no other picture needs it.
-
     figure, axes = new_figure(len(rows), None, (3.0, 2.4))
-    colour = colours(1)[0]
     for ax, row in zip(axes, rows, strict=True):
-        unknown = row.unknown
-        if len(row.values) > 1:  # The signed root of the rise is nearly straight, so a few points give its course.
-            roots = np.sign(row.values - row.best) * np.sqrt(np.maximum(row.rises, 0))
-            known = np.array(list(map(unknown.coordinate, row.values)))
-            between = np.linspace(known[:-1], known[1:], 30).T.ravel()
-            ax.plot(list(map(unknown.value, between)), PchipInterpolator(known, roots)(between) ** 2, color=colour)
-        ax.plot(row.values, row.rises, color=colour, **_marks(0))
-        ax.axhline(threshold, color="0.4", linestyle="--", linewidth=0.8)
-        space_ticks(ax, 4)
-        if unknown.positive and row.values[-1] > _WIDE * row.values[0]:
-            ax.set_xscale("log")
-        shown = row.values[row.rises < 10 * threshold]
-        if len(shown) > 1 and len(shown) < len(row.values):
-            ax.set_xlim(shown[0], shown[-1])
-        left, right = ax.get_xlim()
-        ax.axvspan(max(row.low, left), min(row.high, right), color="0.93", zorder=0)
-        name = symbol(unknown.name) + str(unknown).removeprefix(unknown.name)
-        ax.set(xlabel=plain(name), xlim=(left, right), ylim=(-0.05 * threshold, 1.5 * threshold))
-        ax.set_ylabel("rise in −2 log likelihood")
+        _profile(ax, row, threshold)
     figure.suptitle("Profiles, with the 95% intervals shaded")
     return figure
+
+
+def _profile(ax: Axes, row: Any, threshold: float) -> None:
+    from scipy.interpolate import PchipInterpolator  # Slow to load, and no other picture needs it.
+
+    unknown, colour, near = row.unknown, colours(1)[0], row.rises < _HIGHEST * threshold
+    values, rises = row.values[near], row.rises[near]
+    known, distinct = np.unique(list(map(unknown.coordinate, values)), return_index=True)
+    if len(known) > 1:  # The signed root of the rise is nearly straight, so a few points give its course.
+        roots = (np.sign(values - row.best) * np.sqrt(np.maximum(rises, 0)))[distinct]
+        between = np.linspace(known[:-1], known[1:], 30).T.ravel()
+        ax.plot(list(map(unknown.value, between)), PchipInterpolator(known, roots)(between) ** 2, color=colour)
+    ax.plot(values, rises, color=colour, **_marks(0))
+    ax.axhline(threshold, color="0.4", linestyle="--", linewidth=0.8)
+    space_ticks(ax, 4)
+    if unknown.positive and values[-1] > _WIDE * values[0] and (row.low > 0 or np.isinf(row.high)):
+        ax.set_xscale("log")
+    left, right = ax.get_xlim()
+    ax.axvspan(max(row.low, left), min(row.high, right), color="0.93", zorder=0)
+    name = symbol(unknown.name) + str(unknown).removeprefix(unknown.name)
+    ax.set(xlabel=plain(name), ylabel="rise in −2 log likelihood")
+    ax.set(xlim=(left, right), ylim=(-0.05 * threshold, 1.5 * threshold))

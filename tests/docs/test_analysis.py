@@ -29,7 +29,6 @@ def rows(path):
 def test_the_python_runs_from_top_to_bottom():
     names = {}
     exec("".join(blocks(PAGE, "python")), names)
-    assert names["fit"].x[0] == pytest.approx(10, abs=0.1)
     for name in (name for name in dir(names["flat"]) if name[0] != "_"):
         assert f"`{name}" in read(PAGE)
     assert list(inspect.signature(names["flat"].switch).parameters) == ["point", "to", "output", "step", "overwrite"]

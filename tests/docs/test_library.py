@@ -17,7 +17,7 @@ import parsat.plot
 PAGE = "docs/library.md"
 PUBLIC = {
     parsat: "Convergence Grid InputError Model ParsatError Simulation SolverError Stopped "
-    "dispersion load manufacture read_case",
+    "dispersion fit load manufacture read_case",
     parsat.plot: "Chart curves movie panels plot",
     parsat.driver: "Driver",
 }
@@ -40,7 +40,7 @@ def test_the_public_names_are_those_on_the_page(module):
 
 
 @pytest.mark.parametrize(
-    "name", ["Model", "Grid", "Simulation", "Convergence", "dispersion", "load", "manufacture", "read_case"]
+    "name", ["Model", "Grid", "Simulation", "Convergence", "dispersion", "fit", "load", "manufacture", "read_case"]
 )
 def test_signatures_are_as_written(name):
     assert written(name, getattr(parsat, name)) in SPANS

@@ -66,7 +66,7 @@ def test_a_positive_value_stays_positive_unless_its_range_frees_it():
 
 
 def test_a_start_on_a_plateau_is_left_by_way_of_the_profile():
-    result = fit(ripple.simulation(growth=0.4, D=100), DATA, "D")
+    result = fit(ripple.simulation(growth=0.4, D=100), DATA, {"D": (0, 200)})
     assert_same(summary(result, "D"), best_of("D"))
 
 
