@@ -14,8 +14,11 @@ _COARSER, _AROUND, _FINER = (1 / 4, 1 / 2, 1), (1 / 2, 1, 2), (1, 2, 4)
 _FEWEST = 8  # Cells along the longest axis. A coarser grid says nothing of the order.
 _FAIR = 32  # Cells along the longest axis, from which the error in time is much as on finer grids.
 _MUCH = 0.5  # Of the difference between two grids.
-_TIGHTER = 10  # The factor on the tolerance in a run that is to show the error in time, ...
-_LEFT = 0.2  # ... and the part of that error that it keeps: 0.32 at first order, and 0.15 at fifth.
+_TIGHTER = 10  # The factor on the tolerance that takes most of the error in time away, ...
+_LEFT = 0.2  # ... and the part of that error that is left: 0.32 at first order, and 0.15 at fifth.
+_PROBE, _SHOWN = 4, 0.75  # A factor that costs half as much, and the part of the error that it brings to light.
+_MANY = 100  # Fixed steps that are worth halving in number, and not doubling, to show their error, ...
+_LINEAR = 0.1  # ... if that changes the state by so little that the error must follow its order.
 _SWAMPING = 2  # An error in time that is this many times the difference between grids may be a good part of it.
 _TIME_SHARE = 0.2  # Of a target. Accuracy is far cheaper in time than in space.
 _MARGIN = 0.85  # Aim below a target, or half of all attempts would just miss it.
@@ -143,20 +146,31 @@ def _is_useful(trials: Trials, resolution: Resolution, coarser_than: Resolution 
     return (is_finer or (keeps_axes and max(resolution.cells) >= _FEWEST)) and trials.fits(resolution)
 
 
-def _tighter(trials: Trials, trial: Trial) -> Resolution:
+def _tighter(trials: Trials, trial: Trial, factor: float = _TIGHTER) -> Resolution:
     """Halve the longest step too, since frames or a CFL limit may have set the steps, and not the settings."""
     resolution = trial.resolution
     if not resolution.tolerance:
         return resolution._replace(dt=trial.longest / 2)
     longest = None if trials.plan.steady else trial.longest / 2
-    return resolution._replace(tolerance=resolution.tolerance / _TIGHTER, longest=longest)
+    return resolution._replace(tolerance=resolution.tolerance / factor, longest=longest)
 
 
 def _time_error(trials: Trials, trial: Trial) -> float:
-    if trial.failure or (tight := trials.other(_tighter(trials, trial))).failure:
+    def distance(resolution: Resolution) -> float:
+        other = trials.other(resolution)
+        return math.inf if other.failure else difference(trial.simulation, other.simulation, trials.average).size
+
+    if trial.failure:
         return math.inf
-    left = 0.5 ** min(trials.settings.get("time_order", 1), 2) if trial.resolution.dt else _LEFT
-    return difference(trial.simulation, tight.simulation, trials.average).size / (1 - left)
+    if not trial.resolution.dt:
+        return distance(_tighter(trials, trial, _PROBE)) / _SHOWN
+    order = min(trials.settings.get("time_order", 1), 2)
+    if order == 1 and trial.steps >= _MANY and trials.settings["scheme"].startswith("implicit"):  # It has no limit.
+        # Its one frame is the last, so that no other can cut its steps short.
+        longer = trial.resolution._replace(dt=2 * trial.longest, longest=trials.plan.until - trials.plan.start)
+        if (size := distance(longer)) < _LINEAR:
+            return size
+    return distance(_tighter(trials, trial)) / (1 - 0.5**order)
 
 
 def _rounded_down(value: float) -> float:

@@ -3,8 +3,8 @@
 import io
 import math
 import time
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext, redirect_stdout
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.accuracy.jumps import FINE, ROUGH, FineData
+from parsat.accuracy.jumps import FineData
 from parsat.errors import Collapse, InputError, ParsatError
 from parsat.formula.names import shown, suggestion
 from parsat.formula.reading import parse_number
@@ -110,6 +110,13 @@ class Limits:
         return limits
 
 
+@contextmanager
+def _unheard() -> Iterator[None]:
+    """Drop a run's warnings, and its notes on how the data were resampled."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
 class Trials:
     """Makes the runs, each once. `given` are arguments of `run`, and `steady`."""
 
@@ -167,14 +174,14 @@ class Trials:
     def has_jumps(self, resolution: Resolution) -> bool:
         """Return whether the initial data jump within the cells of a grid."""
         try:
-            with redirect_stdout(io.StringIO()):
+            with _unheard():
                 trial = self._made.get(resolution) or self._start(Trial(resolution))
         except ParsatError:  # The run itself will say so.
             return False
         return self._fine_data(trial).jumps if trial.simulation else False
 
     def _fine_data(self, trial: Trial) -> FineData:
-        trial.fine_data = trial.fine_data or FineData(trial.simulation, self._initial, self.plan.start, ROUGH)
+        trial.fine_data = trial.fine_data or FineData(trial.simulation, self._initial, self.plan.start)
         return trial.fine_data
 
     def missed_mass(self, coarse: Trial, fine: Trial) -> float:
@@ -196,7 +203,7 @@ class Trials:
         restart = partial(self._restart, self._grid(trial.resolution), trial.resolution.order)
         trial.simulation = restart(self._initial)
         if trial.resolution.from_means:
-            trial.fine_data = FineData(trial.simulation, self._initial, self.plan.start, FINE)
+            trial.fine_data = FineData(trial.simulation, self._initial, self.plan.start, closely=True)
             trial.simulation = restart(trial.fine_data.initial)
         trial.first_mass = trial.simulation.mass()
         return trial
@@ -217,7 +224,7 @@ class Trials:
         if is_main and plan.output:
             arguments |= {"output": plan.output, "overwrite": plan.overwrite or self._stored is not None}
         try:
-            with nullcontext() if is_main else redirect_stdout(io.StringIO()):
+            with nullcontext() if is_main else _unheard():
                 self._start(trial)
                 (trial.simulation.steady_state if plan.steady else trial.simulation.run)(plan.until, **arguments)
         except ParsatError as error:

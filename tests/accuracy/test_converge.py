@@ -55,6 +55,20 @@ def test_steps_that_the_frames_cut_short_have_their_error_too():
     assert 0.5 < found.time / abs(found.simulation.gather().mean() * math.e - 1) < 2
 
 
+@pytest.mark.parametrize("steps", [{"dt": 0.005}, {"dt": 0.5, "every": 0.005}, {"dt": 0.1}])
+def test_the_error_of_fixed_steps_is_eulers(steps):
+    found = Simulation(Model(source="-rho"), Grid(x=(0, 1), cells=2), 1).converge(1, **steps, quiet=True)
+    assert found.time == pytest.approx(found.simulation.gather().mean() * math.e - 1, rel=0.1)
+
+
+def test_only_the_runs_own_grid_gets_a_note_on_its_data(tmp_path, capfd):
+    np.savetxt(tmp_path / "start.csv", [1, 2, 3.5, 2, 1])
+    Simulation(HEAT, Grid(x=(0, 1), cells=20), tmp_path / "start.csv").converge(0.01, quiet=True)
+    notes = capfd.readouterr().err
+    assert "to 20 cells" in notes
+    assert "to 40 cells" not in notes
+
+
 def test_a_jump_that_all_the_grids_misplace_alike_is_counted():
     found = Simulation(HEAT, Grid(x=(0, 1), cells=64), "x < 0.3137").converge(0.01, quiet=True)
     true = true_error(found.simulation, lambda t, x: (erf((0.3137 - x) / 0.2) + erf((0.3137 + x) / 0.2)) / 2)
