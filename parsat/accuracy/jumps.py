@@ -1,4 +1,4 @@
-"""Initial data and masks that jump within a cell. Each grid moves such a jump to one of its faces, by chance.
+"""Initial data, masks and terms that jump within a cell. Each grid moves such a jump to one of its faces, by chance.
 
 Grids then differ with no trend, or all make the same error and agree. Many points in each cell show where it lies.
 """
@@ -6,12 +6,14 @@ Grids then differ with no trend, or all make the same error and agree. Many poin
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy
 
 from parsat.errors import InputError
+from parsat.formula.functions import DIMENSION, R, X, Y, Z, at_most, below, floor, noise, signum
 from parsat.measures.domain import Array, Box, Domain
 from parsat.measures.state import domain_of
 from parsat.mesh.grid import Grid
@@ -22,6 +24,7 @@ from parsat.sampling.values import sample
 
 # Korobov's lattices in a cell, as (points, multiplier). With n points, each nth of each side has one.
 _ROUGH, _FINE = (17, 5), (127, 29)
+_STEPS = (below, at_most, signum, floor)
 _JUMP = 0.25  # Of the data's range. The foot of a slope that just reaches into a cell looks like a smaller jump.
 _ROUND_OFF = 1e-6  # Of the value. The variance of a smaller spread is lost.
 _TWO_VALUED = 0.75  # Of Bhatia and Davis's bound on the variance. A jump reaches the bound, and a slope a third of it.
@@ -87,12 +90,7 @@ class FineData:
     def _lattice(self, domain: Domain, points: int, multiplier: int) -> Iterator[tuple[Grid, Array]]:
         """Yield the grid with its centres on each point of the lattice, and which of those are in the domain."""
         mask = None if self._grid.mask is None else self._model.of_position(self._grid.mask, "mask")
-        for point in range(points):
-            grid, axes = copy.copy(self._grid), []  # No new grid could start below r = 0.
-            for power, axis in enumerate(self._grid.axes):
-                shift = axis.spacing * ((point * multiplier**power / points + 0.5) % 1 - 0.5)
-                axes.append(replace(axis, low=axis.low + shift, high=axis.high + shift))
-            grid.axes = tuple(axes)
+        for grid in _shifted(self._grid, points, multiplier):
             yield grid, self._sampled(mask, grid, domain.box, None) != 0 if _is_pointwise(mask) else domain.inside
 
     def _function_of(self, block: Array) -> Any:
@@ -105,8 +103,47 @@ class FineData:
         return function
 
 
+class Edges:
+    """The places at which a simulation's terms, walls or mask jump: those of its conditions on the position alone."""
+
+    def __init__(self, simulation: Any) -> None:
+        model, mask = simulation.model, simulation.grid.mask
+        formulas = [formula for _, formula, _ in simulation.evolution.problem._formulas()]
+        formulas += [] if mask is None else [model.of_position(mask, "mask")]
+        steps = {part for each in formulas if isinstance(each, sympy.Expr) for part in each.atoms(*_STEPS)}
+        known, self._values = {X, Y, Z, R, DIMENSION, *model.values}, model.values
+        steps = {part for part in steps if part.free_symbols <= known and _is_pointwise(part) and not part.has(noise)}
+        self._conditions = sorted((part for part in steps if part.has(X, Y, Z, R)), key=str)
+
+    def misplaced(self, grid: Grid) -> Array:
+        """Return the volume that the cells' centres add to each condition's region, and its moments. Collective."""
+        domain, found = Domain.of_grid(grid, None), []
+        weights = [1.0, *((domain.positions[axis.name] - axis.low) / (axis.high - axis.low) for axis in grid.axes)]
+        lattice = _FINE if len(grid.axes) == 1 else _ROUGH
+        for condition in self._conditions:
+            on = partial(sample, condition, box=grid.box, values=self._values, what="a condition")
+            try:
+                with collectively(grid.comm):
+                    excess = on(grid) - sum(map(on, _shifted(grid, *lattice))) / lattice[0]
+            except InputError:  # It need have no value outside the domain.
+                excess = np.zeros(domain.inside.shape)
+            found += [domain.integral(excess * weight) / domain.integral(1.0) for weight in weights]
+        return np.round(found, 12)  # So that no choice hangs on the order of the sums.
+
+
+def _shifted(grid: Grid, points: int, multiplier: int) -> Iterator[Grid]:
+    """Yield the grid with its centres on each point of a lattice."""
+    for point in range(points):
+        moved, axes = copy.copy(grid), []  # No new grid could start below r = 0.
+        for power, axis in enumerate(grid.axes):
+            shift = axis.spacing * ((point * multiplier**power / points + 0.5) % 1 - 0.5)
+            axes.append(replace(axis, low=axis.low + shift, high=axis.high + shift))
+        moved.axes = tuple(axes)
+        yield moved
+
+
 def _round(domain: Domain, marked: Array) -> Box:
-    """Return this rank's part of the box round all marked cells and their neighbours, in its own indices. Collective."""
+    """Return this rank's part, in its own indices, of the box round the marked cells' neighbours. Collective."""
     part = []
     for numbers, own in zip(np.ix_(*domain.indices), domain.box, strict=True):
         first, last = (sign * domain.largest(np.where(marked, sign * numbers, -np.inf)) for sign in (-1, 1))

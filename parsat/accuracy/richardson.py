@@ -41,6 +41,8 @@ class Ladder:
         order = None if sizes[-1] < ROUND_OFF else seen_order(self._spacings, sizes[0], sizes[-1])
         self.reason = self._disagreement(falls=bool(order or is_noise))
         self.is_erratic = self.reason != self._disagreement(falls=True)
+        if self.is_erratic and any(source.misplaced(trial.resolution).any() for trial in trials):
+            self.reason += " Each moves a jump in the formulas to the nearest face: choose cells that put it on one."
         if not self.reason:
             self.order = order or math.inf
             ratio = self._spacings[-2] / self._spacings[-1]

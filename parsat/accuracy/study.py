@@ -1,6 +1,7 @@
 """The errors of a run in space and in time: which other runs to compare it with, and what they show."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from parsat.errors import InputError
 _COARSER, _AROUND, _FINER = (1 / 4, 1 / 2, 1), (1 / 2, 1, 2), (1, 2, 4)
 _FEWEST = 8  # Cells along the longest axis. A coarser grid says nothing of the order.
 _FAIR = 32  # Cells along the longest axis, from which the error in time is much as on finer grids.
+_FEW_MORE = (1, 2, 3)  # Cells along each axis, which move a jump and hardly change any other error.
+_CLEARLY = 1.5  # An error that a few more cells show holds some of the others, so it must exceed those by this factor.
 _MUCH = 0.5  # Of the difference between two grids.
 _TIGHTER = 10  # The factor on the tolerance that takes most of the error in time away, ...
 _LEFT = 0.2  # ... and the part of that error that is left: 0.32 at first order, and 0.15 at fifth.
@@ -99,13 +102,34 @@ def study(trials: Trials, resolution: Resolution) -> list[Estimate]:
     if ladder.is_erratic and len(resolution.cells) == 1 and trials.fits(further):
         # A kink lies differently in each grid's cells, so that the trend may show only over more of them.
         ladder = Ladder(trials, [*ladder.trials, trials.other(further)], _LEFT * time)
-    return [
-        Estimate(each, ladder.error(each.resolution) + offset * (each is own), time, ladder, trials.tolerance)
-        for each in (own, *(rung for rung in rungs if rung is not own and not rung.failure))
-    ]
+    unseen = _unseen_jumps(trials, ladder) if ladder.order else 0.0
+
+    def estimate(trial: Trial) -> Estimate:
+        seen = ladder.error(trial.resolution)
+        space = (unseen if unseen > _CLEARLY * seen else seen) + offset * (trial is own)
+        return Estimate(trial, space, time, ladder, trials.tolerance)
+
+    return [estimate(own), *(estimate(rung) for rung in rungs if rung is not own and not rung.failure)]
 
 
-def _timed(rungs: list[Trial]) -> Trial:
+def _unseen_jumps(trials: Trials, ladder: Ladder) -> float:
+    """Return the error from where the finest grid puts the jumps of the terms, since all grids may put them alike.
+
+    A cheap run is repeated with a few more cells, which moves the jumps, and its change is scaled to their offset.
+    """
+    offset, base = trials.misplaced(ladder.trials[-1].resolution), _timed(ladder.trials)
+    if not offset.any():
+        return 0.0
+    own, before = base.resolution, trials.misplaced(base.resolution)
+    others = (own._replace(cells=tuple(count + more * (count > 1) for count in own.cells)) for more in _FEW_MORE)
+    moves = {each: abs((trials.misplaced(each) - before) @ offset) for each in others if trials.fits(each)}
+    if not any(moves.values()) or (other := trials.other(max(moves, key=moves.__getitem__))).failure:
+        return 0.0
+    share = min(1.0, float(offset @ offset / moves[other.resolution]))
+    return share * difference(base.simulation, other.simulation, trials.average or own.from_means).size
+
+
+def _timed(rungs: Sequence[Trial]) -> Trial:
     """Return the cheapest run that can stand for the last in its error in time, which hardly depends on the grid."""
     fit = (rung for rung in rungs if not rung.failure and (max(rung.resolution.cells) >= _FAIR or rung is not rungs[0]))
     return next(fit, rungs[-1])

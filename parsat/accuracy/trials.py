@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.accuracy.jumps import FineData
+from parsat.accuracy.jumps import Edges, FineData
 from parsat.errors import Collapse, InputError, ParsatError
 from parsat.formula.names import shown, suggestion
 from parsat.formula.reading import parse_number
@@ -142,6 +142,7 @@ class Trials:
         self.own = Resolution(self.grid.shape[::-1], simulation.order, tolerance, plan.dt)
         self._made: dict[Resolution, Trial] = {}
         self._stored: Resolution | None = None
+        self._edges = Edges(simulation)
 
     def fits(self, resolution: Resolution) -> bool:
         """Return whether a run is within the limits, and has enough cells for the ranks."""
@@ -192,6 +193,10 @@ class Trials:
         limit = fine.first_mass + (fine.first_mass - coarse.first_mass) / (ratio**2 - 1)
         missed = np.minimum(np.abs(true - limit), np.abs(true - fine.first_mass))
         return float(np.nansum(missed) / (max(np.nansum(true), fine.simulation.mass().sum()) or 1))
+
+    def misplaced(self, resolution: Resolution) -> np.ndarray:
+        """Return numbers that tell how far a grid moves the jumps of the terms, the walls and the mask."""
+        return self._edges.misplaced(self._grid(resolution))
 
     def forget(self) -> None:
         self._made.clear()

@@ -75,6 +75,29 @@ def test_a_jump_that_all_the_grids_misplace_alike_is_counted():
     assert 0.5 < (found.space + found.time) / true < 2
 
 
+@pytest.mark.parametrize(
+    ("terms", "mask", "exact"),
+    [
+        ({"diffusion": 1, "source": "x < a"}, None, lambda x, a: np.minimum(x, a) * (a - np.minimum(x, a) / 2)),
+        ({"diffusion": 1, "source": 1}, "x < a", lambda x, a: (x < a) * x * (a - x / 2)),
+    ],
+)
+@pytest.mark.parametrize(("cells", "a"), [((64,), 0.3137), ((64, 32), 0.316)])
+def test_so_is_one_in_a_term_or_the_mask(terms, mask, exact, cells, a):
+    grid = Grid(*[(0, 1)] * len(cells), cells=cells, mask=mask)
+    found = Simulation(Model(**terms, parameters={"a": a}), grid, 0, walls={"x_min": {"value": 0}}).converge(
+        10, quiet=True
+    )
+    assert 0.5 < (found.space + found.time) / true_error(found.simulation, lambda t, x, *_: exact(x, a)) < 2
+
+
+def test_grids_that_move_a_jump_each_their_own_way_are_told_the_cure():
+    model = Model(diffusion=0.1, source="(x < 0.3) - rho")
+    found = Simulation(model, Grid(x=(0, 1), y=(0, 1), cells=(64, 32)), 0).converge(3, quiet=True)
+    assert found.order is None
+    assert "choose cells that put it on one" in str(found)
+
+
 def test_a_steady_state_has_only_the_grids_error():
     found = Simulation(Model(entropy="rho^2", potential="x^2"), Grid(x=(-2, 2), cells=30), 1 / 6).converge(
         None, steady=True, quiet=True
