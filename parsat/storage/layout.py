@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # The highest that is read.
 
 SETUP = "setup.h5"
 STEPS = "steps.f64"
@@ -20,6 +20,11 @@ PARTIAL = ".parsat-partial-"  # How the name of a file starts until it is whole.
 
 _FRAME = re.compile(r"([0-9]{6}|[1-9][0-9]{6,})\.h5")
 _GROUP = re.compile(r"index-[0-9]{6,}-[0-9]{6,}\.h5")
+
+
+def version_for(radial: bool) -> int:
+    """Return the lowest version that can hold a run, so that older releases open all that they can."""
+    return 2 if radial else 1
 
 
 def frame_name(number: int) -> str:

@@ -124,7 +124,8 @@ class Writer:
                     self._tell(f"Until they are drawn again, these show the run that was replaced: {', '.join(old)}.")
 
         def header(file: Any) -> None:
-            file.attrs.update(format_version=layout.FORMAT_VERSION, parsat_version=parsat.__version__, bound=bound)
+            version = layout.version_for(self._grid.radial)
+            file.attrs.update(format_version=version, parsat_version=parsat.__version__, bound=bound)
             file.attrs.update({name: json.dumps(self._description[name]) for name in ("model", "grid", "simulation")})
             for axis in self._grid.axes:
                 file.create_dataset(axis.name, data=axis.centres).attrs["bounds"] = [float(axis.low), float(axis.high)]

@@ -39,6 +39,7 @@ def folder(tmp_path_factory):
 def test_a_stored_run_has_the_masses_of_its_space(folder, capsys):
     run = load(folder / "ball")
     assert (run.bounds, run.shape, run.grid["dimension"]) == ({"r": (0, 2)}, (40,), 3)
+    assert run.format_version == 2
     assert run.measure("integral(rho)") == pytest.approx(run.diagnostics["mass"][0, 0], rel=1e-12)
     assert np.diff(run.measure("mean(rho * r^2) / mean(rho)"))[0] == pytest.approx(6 * 0.05, rel=5e-3)
     assert run.measure("edge")[0] == pytest.approx(np.sqrt(np.log(10) / 4), rel=2e-3)

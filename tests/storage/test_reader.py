@@ -182,9 +182,9 @@ def test_what_is_no_run_is_refused(tmp_path):
 def test_a_newer_format_is_refused(tmp_path, name):
     Relaxation().run(1, dt=1, output=tmp_path)
     with h5py.File(tmp_path / name, "r+") as file:
-        file.attrs.update(format_version=2, parsat_version="9.1")
+        file.attrs.update(format_version=3, parsat_version="9.1")
     for attempt in (lambda: parsat.load(tmp_path), lambda: Relaxation().run(2, output=tmp_path, resume=True)):
-        with pytest.raises(parsat.InputError, match=r"format version 2.*up to version 1.*Upgrade parsat to 9\.1"):
+        with pytest.raises(parsat.InputError, match=r"format version 3.*up to version 2.*Upgrade parsat to 9\.1"):
             attempt()
 
 

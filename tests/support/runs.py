@@ -23,7 +23,7 @@ def write_run(folder, times, fields, bounds, *, bound=math.inf, mask=None, statu
     spacings = [(high - low) / count for (low, high), count in zip(bounds.values(), cells, strict=True)]
     grid = {**dict.fromkeys("xyz"), **bounds, "cells": cells, "periodic": "", "mask": None}
     with h5py.File(folder / layout.SETUP, "w") as file:
-        file.attrs.update(format_version=layout.FORMAT_VERSION, parsat_version=parsat.__version__, bound=bound)
+        file.attrs.update(format_version=1, parsat_version=parsat.__version__, bound=bound)
         file.attrs.update(model=json.dumps({"species": list(fields)}), grid=json.dumps(grid), simulation="{}")
         for (name, ends), count, spacing in zip(bounds.items(), cells, spacings, strict=True):
             file[name] = ends[0] + spacing * (np.arange(count) + 0.5)
