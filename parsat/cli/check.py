@@ -50,10 +50,12 @@ def check(path: Path, overrides: list[str], ranks: int | None, plot: bool = Fals
         cells = _coarser(cells)
         case = read_case(path, [*overrides, f"grid.cells={cells}"])
         remarks.append(f"(The data were tried on {' x '.join(map(str, cells))} cells.)")
+    unused: list[str] = []
     try:
         simulation = case.simulation()
+        unused = _unused(case)
     finally:  # How a file was understood may well be why the data are refused.
-        show({"Data": _understood(case)})
+        show({"Data": _understood(case) + unused})
     verdicts = [
         f"{'no ' if why else 'yes'}  {what}{f': {why}' if why else ''}" for what, why in simulation.guarantees().items()
     ]
@@ -87,6 +89,13 @@ def _understood(case: Case) -> list[str]:
     for what, source, line in said:
         users.setdefault((_name(source), line), []).append(what)
     return [f"{name} gives {' and '.join(dict.fromkeys(whats))}: {line}" for (name, line), whats in users.items()]
+
+
+def _unused(case: Case) -> list[str]:
+    """Return a line for each named file that setting up a simulation has not read."""
+    kernels = [table.cells.source for table in _kernels(case)]
+    idle = [(what, source) for what, source in _files(case) if not source.accounts and source not in kernels]
+    return [f"{_name(source)} gives {what}, which nothing uses" for what, source in idle if what.startswith("data.")]
 
 
 def _accounts(source: Source, what: str) -> dict[str, Any]:

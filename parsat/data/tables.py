@@ -25,6 +25,7 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     width = selectors.width()
     asked = as_positions = selectors.flag("positions") or width is not None
     as_matrix = not as_positions and selectors.flag("matrix")
+    t_is_free = "t" not in selectors.pairs
     columns = select(table, selectors)
     if as_positions and columns.chosen:
         raise InputError(f"positions have no values, so the selector {columns.chosen!r} has no effect. Leave it out.")
@@ -39,7 +40,7 @@ def meaning(table: Table, selectors: Selectors, names: Sequence[str]) -> Meaning
     as_positions |= bool(space.keys() - {"r"}) and not (value or as_matrix) and only_measures
     mirrored = selectors.mirrored(as_positions and columns.from_tool and "y" in space)
     selectors.finish()
-    _refuse_pooling(columns, [] if as_positions else [value, *free])
+    _refuse_pooling(columns, [] if as_positions else [value, *free], t_is_free)
 
     used = [] if as_positions else [value] if value else free
     if as_positions:
@@ -64,14 +65,14 @@ def _may_hold_values(table: Table, columns: Columns) -> list[str]:
     return free or [name for name in names if re.match("(?i)image|ch", name) and (columns.others[name] % 1 > 0).any()]
 
 
-def _refuse_pooling(columns: Columns, values: Sequence[str | None]) -> None:
+def _refuse_pooling(columns: Columns, values: Sequence[str | None], t_is_free: bool) -> None:
     layers = {name: column for name, column in columns.others.items() if LAYER.fullmatch(name) and name not in values}
     if "t" in columns.coordinates:
         layers[columns.headings["t"]] = columns.coordinates["t"]
     for name, column in layers.items():
         if len(kinds := distinct(column)) > 1:
             problem = f"{_heading(columns)} Its rows belong to several values of {name}: {listed(kinds)}."
-            key = "t" if name == columns.headings.get("t") else written(name)
+            key = "t" if t_is_free and name == columns.headings.get("t") else written(name)
             raise Unclear(problem, {f"{key}={written(kinds[0])}": ""})
 
 

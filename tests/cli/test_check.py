@@ -81,6 +81,7 @@ def test_each_file_gets_a_line_even_if_its_data_are_refused(command, capsys):
     with pytest.raises(InputError, match="cannot be negative"):
         command("check", "a.toml", "--set", "rho=-cells")
     assert "2 positions" in capsys.readouterr().out
+    assert "cells.csv:width=0 gives data.cells, which nothing uses" in command("check", "a.toml", "--set", "rho=0.1")
 
 
 @pytest.mark.usefixtures("files")

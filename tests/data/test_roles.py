@@ -244,6 +244,12 @@ def test_any_selectors_are_applied_or_refused(text, pieces, grid):
         assert start(name + f":{','.join(pieces)}" * bool(pieces), grid).shape == grid.shape
 
 
+def test_a_column_that_is_named_as_the_time_is_offered_under_its_own_name():
+    name = written(lattice("when,x,y,rho", "0,{x},{y},{v}") + lattice("", "1,{x},{y},{w}"))
+    assert offers(f"{name}:t=when", PLANE) == ["a.csv:t=when,when=0"]
+    assert start("a.csv:t=when,when=0", PLANE) == pytest.approx(FIELD)
+
+
 def test_times_are_not_pooled_in_python_either():
     table = pd.read_csv(written(SERIES))
     for value in (table, table.set_index("time"), xr.DataArray(FIELD, dims=("frame", "cell"))):
