@@ -84,7 +84,6 @@ def test_the_stickier_cells_gather_in_the_core():
     assert spread(core, centres) < 0.8 * spread(shell, centres)
 
 
-@pytest.mark.slow
 def test_cells_sort_unless_they_stick_to_the_other_kind():
     def overlap(*changes):
         u, v = finished("cell-sorting", "x=[0,4]", "y=[0,4]", "cells=20", "until=3", *changes).gather()
@@ -93,20 +92,17 @@ def test_cells_sort_unless_they_stick_to_the_other_kind():
     assert overlap() < 0.4 < 0.6 < overlap("across=50")
 
 
-@pytest.mark.slow
 def test_chemotaxis_fills_plateaus_unless_the_pull_is_weak():
     small = "x=[0,8]", "y=[0,8]", "cells=20"
     assert 0.98 < finished("chemotaxis", *small).gather().max() <= 1
     assert np.ptp(finished("chemotaxis", *small, "chi=1").gather()) < 0.01
 
 
-@pytest.mark.slow
 def test_a_tumour_that_crawls_digests_more_of_the_matrix():
     left = [finished("invasion", "cells=24", *more).gather("matrix").mean() for more in ((), ("haptotaxis=0",))]
     assert 0 < left[0] < 0.9 * left[1]
 
 
-@pytest.mark.slow
 def test_lanes_form_only_with_aversion():
     def order(*changes):
         east, west = finished("lanes", "cells=[8,32]", *changes).gather().mean(axis=2)

@@ -132,7 +132,6 @@ def test_a_floating_field_has_the_mean_0_in_each_compartment_that_no_wall_holds(
     np.testing.assert_allclose(phi, (x < 1) * (1 + x * (2 - x) + wave - 1 / np.pi**2) + (x > 2) * wave, atol=5e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("instant", [False, True])
 def test_a_field_whose_sources_cancel_costs_no_more_steps(instant):
     def steps(source):

@@ -26,7 +26,6 @@ def test_with_short_steps_that_speed_is_two():
     assert known.fisher_front(0.00625) == pytest.approx(2, rel=0.02)
 
 
-@pytest.mark.slow
 def test_error_control_sees_the_thin_tail_that_pulls_a_front():
     assert known.fisher_front(None, 100) == pytest.approx(known.fisher_speed(None, 100), rel=0.02)
 
