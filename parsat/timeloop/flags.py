@@ -93,7 +93,8 @@ def add_run_flags(parser: Parser, *, ranks: int, folder: str, **defaults: float 
     add("--tolerance", "the tolerance of error control; implies --dt auto", type=number, metavar="TOL")
     add("--steady", "follow the flow until it stops, or at most to --until", action="store_true")
     add("--scheme", "the scheme, such as implicit or explicit", metavar="NAME", **of_simulation("scheme"))
-    add("--time-order", "the order in time, 1 or 2", type=count, metavar="N", **of_simulation("time_order"))
+    orders = "the highest order in time: 1 to 5 under error control, and 1 or 2 with --dt"
+    add("--time-order", orders, type=count, metavar="N", **of_simulation("time_order"))
     add("--every", 'the time between frames, or their times, as in "[1, 10, 100]"', type=_times, metavar="T")
     add("--output", f"the folder for the results (default: {folder})", type=path, metavar="DIR")
     existing = parser.add_mutually_exclusive_group()
