@@ -98,7 +98,7 @@ def _stems(fit: Fit) -> list[str]:
     experiments = fit._study.observations.experiments
     if experiments[0].label is None:
         return ["best"]
-    labels = [re.sub(r"[^\w.+-]+", "_", str(each.label))[:_LONGEST_LABEL] for each in experiments]
+    labels = [re.sub(r"[^A-Za-z0-9.+-]+", "_", str(each.label))[:_LONGEST_LABEL] for each in experiments]
     clash = len({label.casefold() for label in labels}) < len(labels)
     return [f"best-{f'{number}-' * clash}{label}" for number, label in enumerate(labels, start=1)]
 

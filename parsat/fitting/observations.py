@@ -1,6 +1,7 @@
 """A table of measurements, checked against a model and divided into experiments. Nothing here communicates."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from parsat.model.model import Model
 Array = np.ndarray
 Label = int | float | str | None
 Groups = dict[Label, Array]  # The rows of each experiment.
+_GAPS = ("", "nan", "None", "<NA>")  # Among texts, as pandas writes them.
 _COUNTER = re.compile(r"(?i)row number|unnamed: 0|#|index|row|(rep|replicate|repeat)[ _]?(number|no\.?|id)?")
 
 
@@ -65,10 +67,10 @@ class Observations:
         self.path, self.notices = source.path, list[str]()
         with reading("The data", source if source.path else f"the {type(data).__name__}"):
             table = source.columns()
-            self.by = _heading_of(by, table)
+            times, self.by = _times(table), _heading_of(by, table)
             seen = self._seen(table, setup)
             used = ~np.isnan(list(seen.values())).all(axis=0)
-            times, places = _times(table, used), _places(table, setup, seen)
+            places = _places(table, setup, seen)
             _check_times(times[used], -np.inf if from_first else setup.start, until)
             groups: Groups = _groups(table.others[self.by], self.by, used) if self.by else {None: used}
             starts = {label: float(times[rows].min()) if from_first else None for label, rows in groups.items()}
@@ -78,6 +80,7 @@ class Observations:
                 self._experiment(label, _Rows(times, places, seen).where(rows), starts[label], setup.model)
                 for label, rows in groups.items()
             ]
+        self.notices += _slips([label for label in groups if isinstance(label, str)])
         self.values = np.concatenate([each.values for each in self.experiments])
         self.columns = np.concatenate([each.columns for each in self.experiments])
 
@@ -128,7 +131,8 @@ class Observations:
     def _leave_out(self, heading: str, values: Array, known: Sequence[str], has_others: bool) -> None:
         """Refuse a column with no role, unless it is the same in all rows, and so can matter to none."""
         if has_others and len(distinct(values)) == 1:
-            self.notices.append(f"The column {shown(heading)} is the same in every row, and is left out.")
+            if str(values[0]) not in _GAPS:  # An empty one is not worth a word.
+                self.notices.append(f"The column {shown(heading)} is the same in every row, and is left out.")
             return
         key, first = written(heading), written(values[0])
         cure = f"To leave it out, add :{key}=all to the file's name, or for some of the rows :{key}={first}."
@@ -193,18 +197,18 @@ def _heading_of(by: Any, table: Columns) -> str | None:
     return heading
 
 
-def _times(table: Columns, used: Array) -> Array:
+def _times(table: Columns) -> Array:
     if "t" not in table.coordinates:
         raise InputError(
             f"it has no column of times, as numbers, among {listed([*table.headings.values(), *table.others])}. "
             "Call it t, or name it after a file's name, as in :t=hours."
         )
-    if not np.isfinite(table.coordinates["t"][used]).all():
-        raise InputError("a value of t is missing. Fill it in, or remove its row.")
     return table.coordinates["t"]
 
 
 def _check_times(times: Array, start: float, until: float) -> None:
+    if not np.isfinite(times).all():
+        raise InputError("a value of t is missing, or is not finite. Fill it in, or remove its row.")
     if times.min() < start:
         raise InputError(
             f"t = {times.min():g} lies before the initial data, at t = {start:g}. Check the units, start at an "
@@ -247,9 +251,21 @@ def _places(table: Columns, setup: Setup, seen: dict[str, Array]) -> Array:
 
 def _groups(labels: Array, by: str, used: Array) -> Groups:
     groups: Groups = {}
+    if labels.dtype.kind == "O":  # An accent can be stored in two ways, which look the same.
+        labels = np.array([unicodedata.normalize("NFC", label) for label in labels], dtype=object)
     for value in distinct(labels[used]):
         is_text = isinstance(value, str)
-        if value in ("", "nan", "None", "<NA>") if is_text else not np.isfinite(value):  # As pandas writes its gaps.
+        if value in _GAPS if is_text else not np.isfinite(value):
             raise InputError(f"a value of {by} is missing. Fill it in, or remove its row.")
         groups[value if is_text else int(value) if value % 1 == 0 else float(value)] = used & (labels == value)
     return groups
+
+
+def _slips(labels: list[str]) -> list[str]:
+    """Return a notice for each label that may be another one, typed differently."""
+    plain = [unicodedata.normalize("NFKC", label).casefold().strip(" .,;") for label in labels]
+    return [
+        f"{shown(labels[plain.index(text)])} and {shown(label)} count as two experiments. If they are one, spell them alike."
+        for k, (label, text) in enumerate(zip(labels, plain, strict=True))
+        if plain.index(text) < k
+    ]

@@ -99,3 +99,10 @@ def test_first_rows_are_joined_by_straight_lines_and_level_beyond_the_ends():
     for places in (lattice, np.delete(lattice, 5, axis=0)):
         plane = Joined(places, places @ [1, 10], 0)
         assert plane(np.array([0.5, 2, -1, 7]), np.array([0.2, 1.5, 1, 7])) == pytest.approx([2.5, 17, 10, 23])
+
+
+def test_labels_that_look_alike_are_one_experiment_or_are_pointed_out():
+    wells = np.resize(["caf\u00e9", "cafe\u0301", "left", "Left."], len(DATA))
+    seen = Observations(DATA.assign(well=wells), ripple.simulation()._setup(), 1, "well", False)
+    assert [each.label for each in seen.experiments] == ["caf\u00e9", "left", "Left."]
+    assert seen.notices == ["'left' and 'Left.' count as two experiments. If they are one, spell them alike."]
