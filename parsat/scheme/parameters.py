@@ -41,23 +41,29 @@ class Parameter:
             self.destroy()
             self._move(-nudge)
 
-    def changes(self, stage: Stage, u: Array) -> dict[Any, Array]:
+    def changes(self, stage: Stage, u: Array, kernels: bool = True) -> dict[Any, Array]:
         """Return the slopes of a complete state's convolutions and of the stage's arrays, as `System.tangent` takes
-        them. The columns, mu and the stage's base count as fixed."""
+        them. The columns, mu and the stage's base count as fixed, and without `kernels` the kernels too."""
         system, found = self._system, dict[Any, Array](u=np.zeros(u.shape), constants=self._constants)
-        if self._in_samples or self._in_kernels:
-            other = self._other_stage(stage)
         if self._in_samples:
+            other = self._other_stage(stage)
             keys = (key for key in stage.given if (key if isinstance(key, str) else key[0]) in _SAMPLED)
             found |= {key: (other.given[key] - stage.given[key]) / self._shift for key in keys}
-        if self._in_kernels:  # Both sides afresh: the state's own may be those of a nearby one, as Newton leaves them.
-            here, there = u.copy(), u.copy()
+        if self.in_kernels and kernels:
+            here = u.copy()  # Afresh: the state's own may be those of a nearby one, as Newton leaves them.
             system.convolve(stage, here, {})
-            self._other.convolve(other, there, {})
-            found["u"] = (there - here) / self._shift
+            found["u"] = self.convolved(stage, here, found["u"])
         elif system.problem.rounds:
             system.convolve(stage, u, found)
         return found
+
+    def convolved(self, stage: Stage, u: Array, slope: Array) -> Array:
+        """Return a slope with its convolutions, as the state and the kernels both move. Those of `u` must be exact."""
+        there, unknowns = u + self._shift * slope, list(self._system.form.unknowns)
+        self._other.convolve(self._other_stage(stage), there, {})
+        rows = (there - u) / self._shift
+        rows[unknowns] = slope[unknowns]
+        return rows
 
     def slope(self, stage: Stage, u: Array) -> Array:
         """Return the slope of the residual of each unknown at a complete state, in rows."""
@@ -84,11 +90,11 @@ class Parameter:
         def appears(*entries: Any) -> bool:
             return any(isinstance(entry, sympy.Expr) and entry.has(*moving) for entry in entries)
 
-        self._in_samples, self._in_kernels = appears(*_sampled(problem)), appears(*model.kernels.values())
+        self._in_samples, self.in_kernels = appears(*_sampled(problem)), appears(*model.kernels.values())
         constants = problem.constants.copy()
         constants[len(constants) - len(model.values) :] = list(self._model.values.values())
         derived = appears(model.saturation) or np.any(model.gradient != self._model.gradient)
-        if derived or self._in_samples or self._in_kernels:
+        if derived or self._in_samples or self.in_kernels:
             constants = self._other.problem.constants
         moved = constants != problem.constants  # The bound may be infinite.
         self._constants = np.subtract(constants, problem.constants, np.zeros(len(moved)), where=moved) / self._shift
