@@ -265,7 +265,8 @@ def _slips(labels: list[str]) -> list[str]:
     """Return a notice for each label that may be another one, typed differently."""
     plain = [unicodedata.normalize("NFKC", label).casefold().strip(" .,;") for label in labels]
     return [
-        f"{shown(labels[plain.index(text)])} and {shown(label)} count as two experiments. If they are one, spell them alike."
+        f"{shown(labels[plain.index(text)])} and {shown(label)} count as two experiments. If they are one, spell "
+        "them alike."
         for k, (label, text) in enumerate(zip(labels, plain, strict=True))
         if plain.index(text) < k
     ]

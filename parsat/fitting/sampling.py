@@ -19,6 +19,7 @@ from parsat.timeloop.settings import Settings
 
 Array = np.ndarray
 Reading = TypeVar("Reading")
+_TOLERANCE = DEFAULT_TOLERANCE / 2  # A slope's error is several times that of its state, and should stay below 1e-3.
 _OF_SOLVES = 0.15  # The part of the tolerance that each solve for a slope may use.
 # Error control sees only the state, which may be at rest while its slopes move. If they then stray from their trend by
 # this many times the tolerance, the run is repeated with at least so many steps to each time.
@@ -60,7 +61,8 @@ def _course(setup: Setup, sizes: Mapping[str, float], steps: Steps, until: float
     with setup.simulation() as simulation, ExitStack() as stack:
         tangent = None
         if sizes:
-            tangent = Tangent(setup, simulation.evolution, sizes, _OF_SOLVES * (steps.tolerance or DEFAULT_TOLERANCE))
+            allowed = _OF_SOLVES * (steps.tolerance or DEFAULT_TOLERANCE)
+            tangent = Tangent(setup, simulation.evolution, sizes, allowed, controlled=not steps.dt)
             stack.callback(tangent.destroy)
         yield Course(simulation, tangent, steps, until)
 
@@ -76,7 +78,8 @@ def readings(
             for time in times:
                 run.go_to(time)
                 found.append(read(run, time))
-        if steps.dt or not run.tangent or run.tangent.unseen <= _ALARM * (steps.tolerance or DEFAULT_TOLERANCE):
+        long = 2 * (times[0] - setup.start) / _FEWEST  # The repeat would hardly shorten a step that is less.
+        if steps.dt or not run.tangent or run.tangent.unseen(long) <= _ALARM * (steps.tolerance or DEFAULT_TOLERANCE):
             break
     return found
 
@@ -95,7 +98,7 @@ def sample(setup: Setup, times: Any, at: Any, parameters: Sequence[str], dt: Any
         blocks = run.tangent.slopes() if run.tangent else [run.simulation.evolution.density()]
         return [points(block[..., :species]) for block in blocks]
 
-    found = readings(setup, sizes, Steps(plan.dt, plan.tolerance), distinct.tolist(), read)
+    found = readings(setup, sizes, Steps(plan.dt, plan.tolerance or _TOLERANCE), distinct.tolist(), read)
     result = np.array(found)[order].swapaxes(0, 1)
     return result if parameters else result[0]
 

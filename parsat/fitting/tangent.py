@@ -7,7 +7,7 @@ bounds is not differentiated, so that the slopes take plain BDF steps of their o
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -31,10 +31,18 @@ from parsat.stepping.window import Window
 Array = np.ndarray
 _NUDGE = 1e-7  # Of a parameter's size, for the slope of the initial data.
 _MOST_ITERATIONS, _DEPTH = 200, 20  # Of a solve, and those that Anderson's method remembers.
+_OF_MISS = 0.05  # Of the guess's error, what a solve may leave. The step's own error is larger.
 _FADED = 1e-4  # Of its largest size so far. A slope that dies out is not followed below this.
 _AT_REST = 0.04  # Of the tolerance. A state that keeps so close to its trend does not limit the steps.
-_DOUBT = 2.0  # With each step in which it is not seen, the rate of convergence is taken to grow by this factor, ...
+_DOUBT = 1.5  # With each step in which it is not seen, the rate of convergence is taken to grow by this factor, ...
 _BEST_RATE = 0.01  # ... from no less than this.
+
+
+class _Stray(NamedTuple):
+    parameter: int
+    miss: float
+    size: float
+    length: float
 
 
 class Tangent:
@@ -43,16 +51,21 @@ class Tangent:
     Args:
         sizes: The typical size of each parameter, by name.
         tolerance: The relative error that one solve may leave in a slope.
+        controlled: Whether error control chooses the steps. A solve then need not be much more accurate than its step.
     """
 
     _past: list[Array]
 
-    def __init__(self, setup: Setup, evolution: Evolution, sizes: Mapping[str, float], tolerance: float) -> None:
+    def __init__(
+        self, setup: Setup, evolution: Evolution, sizes: Mapping[str, float], tolerance: float, controlled: bool
+    ) -> None:
         self._setup, self._evolution, self._sizes, self._tolerance = setup, evolution, sizes, tolerance
+        self._of_miss = 0.0
         self._problems: dict[tuple[float, ...], Problem] = {}
         self._parameters: list[Parameter] = []
         self._rates, self._largest, self._norms = ([value] * len(sizes) for value in (1.0, 0.0, 0.0))
-        self._strays: list[tuple[int, float, float]] = []  # The parameter, its miss and its size.
+        self._strays: list[_Stray] = []
+        self._exact: tuple[Array, Array] | None = None  # A state, and the same with its convolutions taken afresh.
         form = evolution.problem.form
         self._unknowns, self._columns = list(form.unknowns), len(form.columns)
         # The slopes on this rank's block of the whole grid, as ([z,] [y,] x, parameter, column), for beyond the window.
@@ -64,15 +77,14 @@ class Tangent:
             stage = stage_after(self._window.system, state, state.time, 0.0)
             for k, slope in enumerate(self._past[0]):
                 slope[:] = self._solve(k, stage, state.u, slope.copy(), {"base": slope})[0]
+        self._of_miss = _OF_MISS * controlled
         evolution.follower, evolution.may_go_explicitly = self._follow, False
 
-    @property
-    def unseen(self) -> float:
-        """The furthest that a slope has strayed from its trend while the state kept to its own, relative to it."""
-        return max(
-            (miss / max(size, self._norms[k]) for k, miss, size in self._strays),
-            default=0.0,
-        )
+    def unseen(self, length: float) -> float:
+        """Return the furthest that a slope has strayed from its trend, relative to it, in a step of this length or
+        more in which the state kept to its own."""
+        strays = (stray for stray in self._strays if stray.length >= length)
+        return max((stray.miss / max(stray.size, self._norms[stray.parameter]) for stray in strays), default=0.0)
 
     def slopes(self) -> Array:
         """Return those of the species and all fields on this rank's block, as (parameter, [z,] [y,] x, variable)."""
@@ -109,7 +121,7 @@ class Tangent:
                 known["old"] = self._completed(k, stage, history.state.u, base)
             guess[:], miss = self._solve(k, stage, u, guess, known)
             if len(times) > 1 and missed < _AT_REST * self._tolerance and self._norms[k]:
-                self._strays.append((k, miss, self._norms[k]))
+                self._strays.append(_Stray(k, miss, self._norms[k], stage.time - times[0]))
         self._past = [guesses, *past[:HIGHEST]]
 
     def _solve(self, k: int, stage: Stage, u: Array, slope: Array, known: dict[Any, Array]) -> tuple[Array, float]:
@@ -134,7 +146,7 @@ class Tangent:
             change, size = np.sqrt(total(system.comm, (step @ step, whole @ whole))).tolist()
             size, first = max(size, _FADED * self._largest[k]), first or change
             rate = max(change / before, rate if len(steps) > 1 else _BEST_RATE) if before else rate
-            if change * min(rate, 1.0) <= self._tolerance * size:
+            if change * min(rate, 1.0) <= max(self._tolerance * size, self._of_miss * first):
                 self._rates[k], self._norms[k], self._largest[k] = rate, size, max(size, self._largest[k])
                 return slope, first
             iterates, steps, before = [*iterates[-_DEPTH:], slope], [*steps[-_DEPTH:], step], change
@@ -156,14 +168,30 @@ class Tangent:
     ) -> Callable[[Array], Array]:
         """Return the residual as a function of the slope. Taken `apart`, the parameter's share may be a limit."""
         system, parameter = self._window.system, self._parameters[k]
-        own = {"u": np.zeros(u.shape)} if apart else parameter.changes(stage, u)
-        forcing = parameter.slope(stage, u) if apart else None
+        at_once = parameter.in_kernels and not (apart or system.problem.rounds)
+        own = {"u": np.zeros(u.shape)} if apart else parameter.changes(stage, u, kernels=not at_once)
+        forcing, changes = parameter.slope(stage, u) if apart else None, own | known
+        first: Array | None = None
 
         def residual(slope: Array) -> Array:
-            rows = system.tangent(stage, u, own | known | {"u": self._convolved(stage, u, slope, own["u"])})
+            nonlocal first
+            if not at_once:
+                changes["u"] = self._convolved(stage, u, slope, own["u"])
+            elif first is None:  # One convolution serves for the change of the kernel and for that of the state.
+                changes["u"] = first = parameter.convolved(stage, self._afresh(stage, u), slope)
+            else:
+                changes["u"] = self._convolved(stage, u, slope - first, first)
+            rows = system.tangent(stage, u, changes)
             return rows if forcing is None else rows + forcing
 
         return residual
+
+    def _afresh(self, stage: Stage, u: Array) -> Array:
+        """Return a state with exact convolutions. Its own may be those of a nearby one, as Newton leaves them."""
+        if self._exact is None or self._exact[0] is not u:
+            self._exact = u, u.copy()
+            self._window.system.convolve(stage, self._exact[1], {})
+        return self._exact[1]
 
     def _completed(self, k: int, stage: Stage, u: Array, slope: Array) -> Array:
         if len(u) == len(self._unknowns):
