@@ -60,6 +60,7 @@ class Crew(Team):
             with self._helpers.pop() as helper:
                 helper.kill()
             self._waiting.put(None)
+        self._waiting, self._done = SimpleQueue(), SimpleQueue()  # What is left in the old ones must not come back.
 
     def _next(self) -> tuple[int, Any]:
         """Return a helper's result, or else a task that none has taken, or else wait."""
@@ -78,22 +79,23 @@ class Crew(Team):
                 line, far_end = Pipe()
                 with far_end:
                     self._helpers.append(_start(far_end.fileno()))
-                threading.Thread(target=self._attend, args=(line, study), daemon=True).start()
+                threading.Thread(target=_attend, args=(line, study, self._waiting, self._done), daemon=True).start()
         except (pickle.PicklingError, AttributeError, TypeError, ValueError, OSError):  # A lambda, for one.
             self._size = len(self._helpers) + 1
 
-    def _attend(self, line: Connection, study: bytes) -> None:
-        """Keep one helper busy, from when it is ready until it ends."""
-        with line, suppress(EOFError, OSError):
-            line.send_bytes(study)
-            line.recv()
-            while (job := self._waiting.get()) is not None:
-                result = _UNDONE
-                try:
-                    line.send(job[1:])
-                    result = line.recv()
-                finally:
-                    self._done.put((job[0], result))
+
+def _attend(line: Connection, study: bytes, waiting: SimpleQueue[Any], done: SimpleQueue[Any]) -> None:
+    """Keep one helper busy, from when it is ready until it ends."""
+    with line, suppress(EOFError, OSError):
+        line.send_bytes(study)
+        line.recv()
+        while (job := waiting.get()) is not None:
+            result = _UNDONE
+            try:
+                line.send(job[1:])
+                result = line.recv()
+            finally:
+                done.put((job[0], result))
 
 
 def _start(descriptor: int) -> subprocess.Popen[bytes]:

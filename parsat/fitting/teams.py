@@ -1,9 +1,11 @@
 """Who carries out the tasks of a fit. A task is a call `function(study, comm, *arguments)`, collective over `comm`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from parsat.errors import ParsatError
 from parsat.fitting.study import Study
 from parsat.runtime.parallel import MPI, collectively, row_and_column
 
@@ -27,7 +29,7 @@ class Team:
         comm, found = self.comm, {}
         group, width = group_for(comm, self.study.setup.grid.shape, len(tasks))
         groups, own = comm.size // width, comm.rank // width
-        with collectively(comm):
+        with across_groups(comm):
             for index in range(own, len(tasks), groups) if own < groups else ():
                 result = function(self.study, group, *tasks[index])
                 if group.rank == 0:
@@ -45,6 +47,22 @@ class Alone(Team):
 
     def map(self, function: Callable[..., Any], tasks: Sequence[Task], tell: Tell = silent) -> list[Any]:
         return [function(self.study, self.comm, *task) for task in tasks]
+
+
+@contextmanager
+def across_groups(comm: Any) -> Iterator[None]:
+    """Raise on all ranks a ParsatError that a group raises. Collective.
+
+    Any other failure may be one rank's, while its group waits for it, and so is left to end the job.
+    """
+    failure = None
+    try:
+        yield
+    except ParsatError as error:
+        failure = error
+    with collectively(comm):
+        if failure:
+            raise failure
 
 
 def group_for(comm: Any, shape: Sequence[int], tasks: int) -> tuple[Any, int]:

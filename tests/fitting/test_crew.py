@@ -43,6 +43,8 @@ def test_a_helper_gives_the_same_numbers_and_its_death_loses_no_task():
         helper.kill()
         assert values(crew.map(solved, TASKS)) == expected
     assert helper.returncode is not None
+    with closing(crew):  # As for an interval at another level.
+        assert values(crew.map(solved, TASKS)) == expected
 
 
 def test_a_model_that_cannot_travel_is_run_here():
