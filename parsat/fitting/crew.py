@@ -12,7 +12,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from multiprocessing.connection import Connection, Pipe
@@ -21,7 +21,7 @@ from typing import Any
 
 from parsat.data.source import Source
 from parsat.fitting.study import Study
-from parsat.fitting.teams import Task, Team, Tell, silent
+from parsat.fitting.teams import Task, Team, Tell, Test, Work, never, silent, up_to
 from parsat.mesh.grid import Grid
 from parsat.model.entries import Cells
 from parsat.model.model import Model
@@ -43,17 +43,21 @@ class Crew(Team):
         self._waiting: SimpleQueue[Any] = SimpleQueue()
         self._done: SimpleQueue[tuple[int, Any]] = SimpleQueue()
 
-    def map(self, function: Callable[..., Any], tasks: Sequence[Task], tell: Tell = silent) -> list[Any]:
-        found: dict[int, Any] = {}
+    def map(self, function: Work, tasks: Sequence[Task], tell: Tell = silent, until: Test = never) -> list[Any]:
+        found, count = dict[int, Any](), len(tasks)
         for index, task in enumerate(tasks):
             self._waiting.put((index, function, task))
-        while len(found) < len(tasks):
+        while len(found) < count:
             if time.monotonic() >= self._due:
-                self._hire(min(self._size, len(tasks) - len(found)) - 1)
+                self._hire(min(self._size, count - len(found)) - 1)
             index, result = self._next()
             found[index] = function(self.study, self.comm, *tasks[index]) if result is _UNDONE else result
             tell(index, found[index])
-        return [found[index] for index in range(len(tasks))]
+            with suppress(Empty):
+                while until(found[index]):  # Those that nobody has begun come later, and are not needed.
+                    self._waiting.get_nowait()
+                    count -= 1
+        return up_to(until, map(found.__getitem__, range(count)))
 
     def close(self) -> None:
         while self._helpers:

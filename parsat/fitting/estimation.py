@@ -15,6 +15,7 @@ from parsat.fitting.search import NEAR, onto_bounds, search
 from parsat.fitting.teams import Team
 
 Array = np.ndarray
+Side = tuple[int, int]  # An unknown's number, and -1 or 1.
 LEVEL = 0.95
 _ENOUGH = 4e-4  # A gain that puts the values within a fiftieth of a standard error of the best.
 _SOLVER_ERROR = 0.1  # The most that the tolerance may amount to over all the data, in standard deviations.
@@ -22,6 +23,10 @@ _TIGHTEST = 1e-6  # Of the tolerances that are chosen for that.
 _MOST_RESTARTS = 8  # From better fits that the profiles come upon.
 _MOST_RETRIES = 3  # Of an end.
 _MOST_SHOWN = 4  # Values in a line of progress.
+
+
+class _Better(Exception):
+    """Carries a point that fits better than the best."""
 
 
 class Estimation:
@@ -36,37 +41,40 @@ class Estimation:
 
     def carry_out(self) -> None:
         study, start = self.study, self.study.start
-        for _ in range(_MOST_RESTARTS):
+        caveats = study.setup_of(study.observations.experiments[0], study.setup.grid.comm).caveats(study.names)
+        for caveat in caveats:  # Now too, since such a fit may be long.
+            self._say(f"parsat: warning: {caveat}")
+        for restarts in range(1 + _MOST_RESTARTS):
             stall = self._search(start)
-            self.ends = self.ends_at(LEVEL)
-            better = [end for pair in self.ends.values() for end in pair if end.kind == "better"]
-            if not better:
+            try:
+                self.ends = self.ends_at(LEVEL, may_restart=restarts < _MOST_RESTARTS)
                 break
-            start = min(better, key=lambda end: end.rises[-1]).path[-1]
+            except _Better as better:
+                (start,) = better.args
             self._say("A profile has found a better fit. The search goes on from there.")
         self.notes = [
             *study.observations.notices,
-            *study.setup_of(study.observations.experiments[0], study.setup.grid.comm).caveats(study.names),
+            *(f"{caveat} Until then, the intervals may be too narrow." for caveat in caveats),
             *filter(None, [stall]),
             *findings.of_intervals(Misfit(study, self.team, self.steps), self.best, self.ends),
             *self._refinements(),
             *findings.of_residuals(study, self.best),
         ]
 
-    def ends_at(self, level: float) -> dict[int, tuple[End, End]]:
+    def ends_at(self, level: float, may_restart: bool = False) -> dict[int, tuple[End, End]]:
         """Return both ends of each unknown's interval. One that another profile belies is sought again."""
         rise, count = threshold(self.study, level), len(self.study.unknowns)
-        leads: dict[tuple[int, int], Array | None] = dict.fromkeys(product(range(count), (-1, 1)))
-        ends = self._ends(rise, leads)
+        leads: dict[Side, Array | None] = dict.fromkeys(product(range(count), (-1, 1)))
+        ends = self._ends(rise, leads, may_restart)
         for attempt in range(1 + _MOST_RETRIES):
             leads = {key: lead for key in ends if (lead := lead_beyond(ends, self.best, rise, *key)) is not None}
             if not leads or any(end.kind == "better" for end in ends.values()):
                 break
             doubted = {key: ends[key]._replace(kind="unsure") for key in leads}
-            ends |= self._ends(rise, leads) if attempt < _MOST_RETRIES else doubted
+            ends |= self._ends(rise, leads, may_restart) if attempt < _MOST_RETRIES else doubted
         return {index: (ends[index, -1], ends[index, 1]) for index in range(count)}
 
-    def _ends(self, rise: float, leads: Mapping[tuple[int, int], Array | None]) -> dict[tuple[int, int], End]:
+    def _ends(self, rise: float, leads: Mapping[Side, Array | None], may_restart: bool) -> dict[Side, End]:
         """Return the ends of these unknowns on these sides."""
 
         def tell(number: int, end: End) -> None:
@@ -75,8 +83,14 @@ class Estimation:
             found = f"{unknown.value(end.coordinate):.5g}" if end.kind == "found" else "not found"
             self._print(f"  {which} end of {unknown}: {found}, after {end.runs} run{'s' * (end.runs != 1)}")
 
-        found = self.team.map(end_of, [(self.steps, self.best, rise, *key, lead) for key, lead in leads.items()], tell)
+        def restarts(end: End) -> bool:
+            return may_restart and end.kind == "better"
+
+        tasks = [(self.steps, self.best, rise, *side, lead) for side, lead in leads.items()]
+        found = self.team.map(end_of, tasks, tell, until=restarts)
         self.runs += sum(end.runs for end in found)
+        if restarts(found[-1]):
+            raise _Better(found[-1].path[-1])
         return dict(zip(leads, found, strict=True))
 
     def rms(self, trial: Trial) -> float:

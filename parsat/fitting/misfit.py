@@ -103,11 +103,11 @@ class Misfit:
     def _trial(self, u: Array, most: float) -> Trial | None:
         study, experiments = self.study, self.study.observations.experiments
         tasks = [(index, u, self.steps._replace(most=most), self._finer) for index in range(len(experiments))]
-        predictions, blocks = self._team.map(solved, tasks), []
+        predictions, blocks = self._team.map(solved, tasks, until=lambda found: isinstance(found, ParsatError)), []
+        if isinstance(predictions[-1], ParsatError):
+            self.failure = predictions[-1]
+            return None
         for experiment, prediction in zip(experiments, predictions, strict=True):
-            if isinstance(prediction, ParsatError):
-                self.failure = prediction
-                return None
             blocks.append(np.zeros((len(prediction.values), len(u))))
             blocks[-1][:, study.own(experiment)] = prediction.slopes
         predicted = np.concatenate([prediction.values for prediction in predictions])

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,9 +66,10 @@ class Observations:
         source = open_source(data, "The data")
         self.path, self.notices = source.path, list[str]()
         with reading("The data", source if source.path else f"the {type(data).__name__}"):
-            table = source.columns()
+            known = [*setup.model.columns, *setup.model.convolved, *setup.measures().named]
+            table = _reclaimed(source.columns(), known)
             times, self.by = _times(table), _heading_of(by, table)
-            seen = self._seen(table, setup)
+            seen = self._seen(table, known, setup.model)
             used = ~np.isnan(list(seen.values())).all(axis=0)
             places = _places(table, setup, seen)
             _check_times(times[used], -np.inf if from_first else setup.start, until)
@@ -103,10 +104,9 @@ class Observations:
     def _of(self, label: Label) -> str:
         return f" for {self.by} = {label}" if self.by else ""
 
-    def _seen(self, table: Columns, setup: Setup) -> dict[str, Array]:
-        """Return the values of each species, field and measure that has a column."""
-        model, headings = setup.model, dict[str, str]()
-        known = [*model.columns, *model.convolved, *setup.measures().named]
+    def _seen(self, table: Columns, known: list[str], model: Model) -> dict[str, Array]:
+        """Return the values of each of the `known` species, fields and measures that has a column."""
+        headings: dict[str, str] = {}
         others = [table.chosen] if table.chosen else [heading for heading in table.others if heading != self.by]
         for heading in others:
             name = find(heading, known) or (model.species[0] if table.chosen and len(model.species) == 1 else None)
@@ -189,6 +189,19 @@ def _column(rows: _Rows, name: str, is_measure: bool) -> tuple[Array, Array, Arr
     return times[order], places[order], seen[name][order]
 
 
+def _reclaimed(table: Columns, known: list[str]) -> Columns:
+    """Take back a column that passed for a coordinate but has one of the model's names, such as a measure "radius"."""
+    own = {
+        role: heading for role, heading in table.headings.items() if find(heading, [role, *known]) not in (role, None)
+    }
+    return replace(
+        table,
+        coordinates={role: values for role, values in table.coordinates.items() if role not in own},
+        headings={role: heading for role, heading in table.headings.items() if role not in own},
+        others=table.others | {heading: table.coordinates[role] for role, heading in own.items()},
+    )
+
+
 def _heading_of(by: Any, table: Columns) -> str | None:
     if by is None:
         return None
@@ -235,7 +248,14 @@ def _places(table: Columns, setup: Setup, seen: dict[str, Array]) -> Array:
     places = np.column_stack([table.coordinates.get(name, lacking) for name in names])
     if table.mirrored:
         places[:, 1] = axes[1].low + axes[1].high - places[:, 1]
-    for name in (name for name in seen if name in (*model.columns, *model.convolved)):
+    placed = [name for name in seen if name in (*model.columns, *model.convolved)]
+    if not placed and not table.chosen and not np.isnan(places).all():
+        heading = next(table.headings[name] for name in names if name in table.headings)
+        raise InputError(
+            f"its column {shown(heading)} reads as a coordinate, but it has only measures, which have no place. If "
+            "that column is one too, name it as the case does. Otherwise remove it."
+        )
+    for name in placed:
         own = places[~np.isnan(seen[name])]
         for axis, values in zip(names, own.T, strict=True):
             if axis not in table.coordinates and len(values):

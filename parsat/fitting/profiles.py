@@ -25,7 +25,7 @@ _ENOUGH = 0.1  # A gain of the other unknowns that is taken from the model, with
 # These are parts of the way from the best value, or of 1 if that is less, since a long profile may end steeply.
 _CLOSE = 0.08  # A Newton step that is taken without a run. Its error is of the order of its square.
 _NARROW, _NARROW_AT_FAILURE = 1e-3, 1e-2  # A bracket that needs no more runs.
-_MOST_POINTS = 40
+_MOST_RUNS = 80  # For one end. After these, no further point is begun.
 
 
 class End(NamedTuple):
@@ -103,7 +103,7 @@ class _Profile:
         if lead is not None:
             distance = abs(lead[self._index] - self._best.u[self._index])
             self._limit = max(self._limit, distance)
-        for _ in range(_MOST_POINTS):
+        while self._misfit.runs < _MOST_RUNS:
             if inner.distance > self._limit - ROUND_OFF:
                 return self._ended("bound" if self._limit == self._to_bound else "open", self._limit)
             point = self._point(min(distance, self._limit), inner, lead)
@@ -160,7 +160,8 @@ class _Profile:
         matrix, misses = trial.model
         slope = 2 * self._side * float(matrix[:, self._index] @ (matrix @ step + misses))
         rise = trial.deviance - gain - self._best.deviance
-        self._points.append(_Point(distance, stride, trial, trial.u + step, rise, slope, settled))
+        u = trial.u if rise < -JITTER else trial.u + step  # A new search must start where the model is known to run.
+        self._points.append(_Point(distance, stride, trial, u, rise, slope, settled))
         return self._points[-1]
 
     def _ended(self, kind: Any, distance: float) -> End:

@@ -15,7 +15,7 @@ Array = np.ndarray
 JITTER = 0.2  # A difference in deviance that may be the solver's own.
 NEAR = 1.0  # The gain within which a point is less than a standard error from the best.
 _NOT_WORTH_IT = 0.01  # A gain that is left if Gauss-Newton's step does not get it: a tenth of a standard error.
-_MOST_ROUNDS, _MOST_RUNS = 30, 60  # The latter in one round of SciPy's.
+_MOST_ROUNDS, _MOST_RUNS = 10, 40  # The latter in one round of SciPy's.
 # Of the root of the gain, as in Fan and Yuan's method. Of steps that fit alike it picks the shortest, and it fades out.
 _DAMPING = 0.03
 _MARGIN = 1e-6  # SciPy would move a start that is on a bound, and take that move for the size of its region.

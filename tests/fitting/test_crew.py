@@ -38,6 +38,8 @@ def test_a_helper_gives_the_same_numbers_and_its_death_loses_no_task():
             if set(pids) != {os.getpid()}:
                 break
             assert time.monotonic() < deadline
+        first = crew.map(solved, TASKS * 2, until=lambda found: found.values.tolist() == expected[1])
+        assert values(first) == expected[:2]
         (helper,) = crew._helpers
         assert helper.pid in pids
         helper.kill()

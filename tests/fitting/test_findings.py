@@ -100,3 +100,8 @@ def test_a_wrong_model_shows_in_its_residuals_and_its_aic():
     assert right.aic < wrong.aic - 50
     assert (right.notes, wrong.notes[0][:32]) == ([], "Neighbouring residuals are alike")
     assert np.isfinite(wrong.interval("growth")).all()
+
+
+def test_a_jump_that_moves_with_a_parameter_is_named():
+    simulation = ripple.simulation(initial="1 + height * cos(pi * x) * (x < 1 + height)", D=0.1, growth=0.4)
+    assert fit(simulation, DATA, "height").notes[0].startswith("A formula switches at a place")

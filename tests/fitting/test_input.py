@@ -33,6 +33,7 @@ SERIES = pd.DataFrame({"t": [0.2, 0.4, 0.6, 0.8]})
         ({"data": DATA.assign(rho=np.inf)}, "is infinite"),
         ({"data": DATA.assign(rho=np.nan)}, "no values to fit"),
         ({"data": DATA.assign(mass=1.0)}, "mass at several places"),
+        ({"data": SERIES.assign(distance=0.5, mass=1.0)}, "'distance' reads as a coordinate"),
         ({"data": DATA[3:5]}, "2 value.s. of rho .* at least 3"),
         ({"data": {"t": [1]}}, "must be a DataFrame, or a file"),
         ({"data": "absent.csv"}, "No such file"),
@@ -99,6 +100,13 @@ def test_first_rows_are_joined_by_straight_lines_and_level_beyond_the_ends():
     for places in (lattice, np.delete(lattice, 5, axis=0)):
         plane = Joined(places, places @ [1, 10], 0)
         assert plane(np.array([0.5, 2, -1, 7]), np.array([0.2, 1.5, 1, 7])) == pytest.approx([2.5, 17, 10, 23])
+
+
+@pytest.mark.parametrize("name", ["position", "radius"])
+def test_a_measure_with_the_name_of_a_coordinate_is_fitted(name):
+    setup = ripple.simulation(measures={name: "front(rho, 1)", "mass": "integral(rho)"})._setup()
+    seen = Observations(SERIES.assign(**{name: 0.5}, mass=1.0), setup, 1, None, False)
+    assert (sorted(seen.names), sorted(seen.values)) == (["mass", name], [0.5] * 4 + [1] * 4)
 
 
 def test_labels_that_look_alike_are_one_experiment_or_are_pointed_out():
