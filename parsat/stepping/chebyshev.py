@@ -2,6 +2,7 @@
 
 It is explicit, and with s stages it is stable for steps s^2 times as long as Euler's. Where fronts border on vacuum,
 BDF gains nothing from its high orders and Newton's method is slow, so this is far quicker until the steps grow long.
+It serves gradient flows alone: where a source or a drift keeps the fronts moving, its errors would add up.
 """
 
 import math
@@ -15,11 +16,14 @@ from parsat.compiler.kernel import Kernel
 from parsat.mesh.exchange import combined
 from parsat.scheme.cell import CUT_OFF
 from parsat.scheme.kernels import largest
+from parsat.scheme.problem import Problem
 from parsat.scheme.site import Site
 from parsat.scheme.state import State, measure
 from parsat.scheme.system import Stage, System
+from parsat.solve import options
 from parsat.solve.projection import project
 from parsat.stepping.history import History
+from parsat.stepping.window import can_shrink
 
 Array = np.ndarray
 MOST_STAGES = 250  # An implicit step costs about as much.
@@ -41,8 +45,14 @@ class Trial(NamedTuple):
     has_totals: bool
 
 
+def suits(problem: Problem) -> bool:
+    """Return whether the model can have fronts, and has only such terms as the stages know."""
+    form = problem.form
+    return can_shrink(problem) and not (problem.timed or form.gradient or form.walls or options.steered())
+
+
 def trial(system: System, history: History, time: float, budget: Array) -> Trial | None:
-    """Return the step to `time` of a closed system with no fields, unless it needs too many stages. Collective."""
+    """Return the step to `time` of a system that it `suits`, unless it needs too many stages. Collective."""
     old, patch, species = history.state, system.patch, system.problem.species
     dt, stage = time - old.time, system.stage(time, 0.0, old.u, old.scale)
     with system.clock("explicit stages"):
@@ -105,21 +115,16 @@ def _rates(site: Site) -> list[Node]:
 
 def _rate_and_radius(site: Site) -> Kernel:
     """Gershgorin's theorem by columns bounds the spectral radius. Vacuum has no say, since nothing moves there."""
-    species, slopes = (
-        site.form.species,
-        Slopes({rho: {(q, 0): ONE} for q, rho in enumerate(site.point.density)}, matrix=True),
-    )
-    faces, radii = list(zip(site.crossings, _fluxes(site), strict=True)), []
-    for q in range(species):
-        by_side = [
-            [summed(abs(slopes(flux).get((q, side), ZERO)) for flux in own) for side in (0, 1)] for _, own in faces
-        ]
-        radius = (
-            2
-            * site.per_volume
-            * summed(site.around(face, *sides) for (face, _), sides in zip(faces, by_side, strict=True))
-        )
-        radii.append(where(site.u[q] > CUT_OFF * site.shared.scale[q], radius, 0))
+    slopes = Slopes({rho: {(q, 0): ONE} for q, rho in enumerate(site.point.density)}, matrix=True)
+
+    def column(fluxes: list[Node], q: int, side: int) -> Node:
+        return summed(abs(slopes(flux).get((q, side), ZERO)) for flux in fluxes)
+
+    radii = []
+    for q, (rho, size) in enumerate(zip(site.point.density, site.shared.scale, strict=True)):
+        faces = zip(site.crossings, _fluxes(site), strict=True)
+        radius = summed(site.around(face, column(own, q, 0), column(own, q, 1)) for face, own in faces)
+        radii.append(where(rho > CUT_OFF * size, 2 * site.per_volume * radius, 0))
     return Kernel(_rates(site), [], [site.inside(largest(radii))])
 
 

@@ -18,18 +18,18 @@ from parsat.scheme.state import State, at_rest, check_diffusion, check_finite
 from parsat.scheme.system import Stage, System
 from parsat.solve import options
 from parsat.solve.linear import Experience
-from parsat.stepping import failures, lookahead, settling
+from parsat.stepping import chebyshev, failures, lookahead, settling
 from parsat.stepping.checks import Checks
 from parsat.stepping.collapse import check_collapse
-from parsat.stepping.control import NOISE, Controller, Outcome, local_tolerance
+from parsat.stepping.control import NOISE, Controller, Outcome
 from parsat.stepping.crawling import Pace
 from parsat.stepping.history import History, Past
 from parsat.stepping.implicit import Unsolved, balanced
 from parsat.stepping.limits import broken_bound
 from parsat.stepping.settling import DEFAULT_THRESHOLD, Settling
-from parsat.stepping.steppers import BDF, Request, Step, Stepper
+from parsat.stepping.steppers import Request, Step, Stepper
 from parsat.stepping.timetable import plain_end
-from parsat.stepping.window import Window, can_shrink, first_box
+from parsat.stepping.window import Window, first_box
 
 Array = np.ndarray
 _MOST_HALVINGS = 12  # Of a fixed step that cannot be solved.
@@ -61,11 +61,7 @@ class Evolution:
         check_finite(self.window.system, stage, self.state)
         self.guarantees = guarantees(problem, self.state.most, fixed.caveat(bool(problem.model.diffusion)))
         self._checks = Checks(problem, self.guarantees[ENERGY] is None)
-        self.may_go_explicitly = (
-            self._checks.dissipative
-            and can_shrink(problem)
-            and not (problem.timed or problem.form.gradient or problem.form.walls or options.steered())
-        )
+        self.may_go_explicitly = self._checks.dissipative and chebyshev.suits(problem)
         self.first_notices = list(filter(None, [self._checks.vacuum_notice(self.state)]))  # Shown with the traps.
         self.steps, self._first_mass, self._first_peak = 0, self.window.mass(self.state), self.state.most
         self._begin_control({})
@@ -146,8 +142,7 @@ class Evolution:
     def advance(self, limit: float, tolerance: float | None = None, *, until: float = -math.inf) -> None:
         """Take one error-controlled step, which ends at `limit` or before it, of a run that goes on `until` later."""
         before, stepper = (self.state, self.counts["newton"], self.counts["krylov"]), self._controlled
-        tolerance, until = tolerance or stepper.tolerance, max(limit, until)
-        tolerance = local_tolerance(tolerance) if isinstance(stepper, BDF) else tolerance
+        tolerance, until = stepper.local_tolerance(tolerance or stepper.tolerance), max(limit, until)
         if not self._control.dt:
             self._control = self._control.started(limit - self.time, self._first_speed(), tolerance)
         while True:
@@ -156,17 +151,19 @@ class Evolution:
             end = control.end_of_step(time, limit, self._longest)
             if self.problem.timed:
                 end = plain_end(self.window.system, self.state, time, end, control.shortest(time))
-            allowed = partial(control.allowed_to_newton, tolerance)
-            request = Request(end, self._checks.dissipative, False, control.order, allowed, self._goes_explicitly())
+            allowed = partial(control.allowed, control.for_newton(tolerance))
+            request = Request(
+                end, self._checks.dissipative, False, control.order.next, allowed, self._goes_explicitly()
+            )
             try:
                 step, after, better = self._attempt(stepper, request)
             except Unsolved as failure:
                 self._retreat(failure, end)
             else:
                 outcome = self._outcome(step, after)
-                accepted, self._control = control.judge(time, end, outcome, tolerance, isinstance(stepper, BDF))
+                accepted, self._control = control.judge(time, end, outcome, tolerance)
                 if accepted:
-                    self._accept(stepper, step, after, self._control.order)
+                    self._accept(stepper, step, after, self._control.order.next)
                     self._settling = self._settling.after(end - time, outcome.change, outcome.size)
                     self._look_ahead(outcome, end - time, until)
                     return self._conclude(*before, step.state.dissipation, better)

@@ -15,6 +15,7 @@ from parsat.solve.convergence import TOLERANCE, Accuracy
 from parsat.solve.newton import Newton
 from parsat.solve.projection import project, restore_masses
 from parsat.stepping import chebyshev, implicit
+from parsat.stepping.control import local_tolerance, share
 from parsat.stepping.history import HIGHEST, History, Past
 from parsat.stepping.implicit import ENERGY_NOISE, Unsolved, energy_excess, stage_after
 from parsat.stepping.limits import step_limit
@@ -59,6 +60,10 @@ class Stepper:
     def time_order(self, order: int) -> int:
         """Return the highest order in time, given that in space."""
         return 1
+
+    def local_tolerance(self, tolerance: float) -> float:
+        """Return what the controller shares out by order. At first order, all of `tolerance` is a step's."""
+        return tolerance / share(1)
 
     def caveat(self, diffuses: bool) -> str:
         """Return why the energy need not fall, if it need not."""
@@ -131,6 +136,9 @@ class BDF(Implicit):
 
     def time_order(self, order: int) -> int:
         return self.highest
+
+    def local_tolerance(self, tolerance: float) -> float:
+        return local_tolerance(tolerance)
 
     def memory(self, history: History, order: int) -> int:
         """One state more shows the error, and another that of the next order."""
