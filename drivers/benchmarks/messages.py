@@ -4,7 +4,7 @@
 
 By default it takes a few early steps with dt = dx. With --until it takes a whole run under error control, and --save
 keeps the counts for predict.py. PETSc counts its own traffic: ghost cells and the linear solver. That of the
-convolution is counted here, with the little that moves the window.
+convolution is counted here, with the little that moves the window, and so are the ghost cells of explicit stages.
 """
 
 import argparse
@@ -35,6 +35,10 @@ class CountingComm(MPI.Intracomm):
         SEEN.update(convolution_messages=len(sizes), convolution_bytes=sum(sizes))
         super().Alltoallw(send, receive)
 
+    def Sendrecv(self, sent: np.ndarray, target: int, **options: object) -> None:
+        SEEN.update({} if target == MPI.PROC_NULL else {"messages": 1, "bytes": sent.nbytes})
+        super().Sendrecv(sent, target, **options)
+
     def Split(self, *arguments: int) -> "CountingComm":
         return CountingComm(super().Split(*arguments))
 
@@ -63,11 +67,11 @@ def tally(simulation: Simulation) -> dict[str, float]:
 
     return {
         "steps": evolution.steps,
-        **{name: evolution.counts[name] for name in ("newton", "krylov", "convolutions")},
+        **{name: evolution.counts[name] for name in ("newton", "krylov", "explicit stages", "convolutions")},
         **{name: SEEN[name] for name in ("gathers", "convolution_messages", "convolution_bytes")},
         "reductions": SEEN["reductions"] + petsc("allreduce_ct"),
-        "messages": petsc("send_ct", "isend_ct"),
-        "bytes": petsc("send_len", "isend_len"),
+        "messages": SEEN["messages"] + petsc("send_ct", "isend_ct"),
+        "bytes": SEEN["bytes"] + petsc("send_len", "isend_len"),
         "seconds": time.process_time(),
         "wall_seconds": time.perf_counter(),
         "linear_wall_seconds": evolution.timings.get("linear solve", 0.0),
@@ -75,16 +79,16 @@ def tally(simulation: Simulation) -> dict[str, float]:
 
 
 def measure(simulation: Simulation, until: float, dt: float | None) -> dict:
-    """Return the busiest rank's counts for a run, and the window's mean sides over Newton's iterations."""
-    before, sides, newton = tally(simulation), [], [simulation.evolution.counts["newton"]]
+    """Return the busiest rank's counts for a run, and the window's mean sides over its convolutions."""
+    before, sides, work = tally(simulation), [], [simulation.evolution.counts["convolutions"]]
 
     def note(_: Simulation) -> None:
         sides.append(shape_of(simulation.evolution.window.box))
-        newton.append(simulation.evolution.counts["newton"])
+        work.append(simulation.evolution.counts["convolutions"])
 
     simulation.run(until, dt, quiet=True, callback=note)
     totals = exchange.largest(WORLD, [value - before[name] for name, value in tally(simulation).items()])
-    window = np.average(sides, axis=0, weights=np.diff(newton))
+    window = np.average(sides, axis=0, weights=np.diff(work))
     return dict(zip(before, totals.tolist(), strict=True)) | {"window": window.tolist()}
 
 
@@ -94,14 +98,16 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=4)
     parser.add_argument("--kernel", choices=problems.KERNELS, default="quadratic")
     parser.add_argument("--until", type=float, help="take a whole run to this time, under error control")
+    parser.add_argument("--implicit", action="store_true", help="take no explicit steps, as on far finer grids")
     parser.add_argument("--save", type=Path, metavar="FILE", help="add a whole run's counts to this file")
     options = parser.parse_args()
-    if options.save and not options.until:
-        parser.error("--save needs --until")
+    if options.save and not (options.until and options.implicit):
+        parser.error("--save needs --until and --implicit")
     if options.save and WORLD.size == 1:  # Its time is used too.
         problems.compile_all(options.kernel)
     count_gathers()
     simulation, dt = problems.adhesion(options.cells, options.kernel, comm=CountingComm(WORLD)), 4 / options.cells
+    simulation.evolution.may_go_explicitly &= not options.implicit
     if not options.until:
         simulation.run(2 * dt, dt, quiet=True)
     counts = measure(simulation, options.until or (2 + options.steps) * dt, None if options.until else dt)
@@ -110,7 +116,8 @@ if __name__ == "__main__":
         WORLD,
         f"{WORLD.size} ranks, {np.prod(counts['window']):.0f} cells in the window, {counts['steps']:.0f} steps, energy "
         f"{simulation.energy():.10f}. "
-        + "Per step: {newton:.1f} Newton, {krylov:.1f} Krylov, {convolutions:.1f} convolutions, {reductions:.0f} "
+        + "Per step: {newton:.1f} Newton, {krylov:.1f} Krylov, {explicit stages:.0f} explicit stages, "
+        "{convolutions:.1f} convolutions, {reductions:.0f} "
         "reductions. The busiest rank sends {messages:.0f} messages of {bytes:,.0f} bytes in all to neighbours, and "
         "{convolution_messages:.0f} of {convolution_bytes:,.0f} for the convolution: ".format(**each)
         + f"{counts['convolution_messages'] / counts['convolutions']:.0f} messages for each.",

@@ -1,10 +1,11 @@
 """Predict the efficiency of the whole error-controlled adhesion run on a cluster, from counts measured on one machine.
 
-    run="python drivers/benchmarks/messages.py --kernel gaussian --until 45 --save counts.jsonl --cells"
+    run="python drivers/benchmarks/messages.py --kernel gaussian --until 45 --implicit --save counts.jsonl --cells"
     for cells in 32 512 1024; do $run $cells; done
     mpiexec --oversubscribe -n 4 $run 512
     python drivers/benchmarks/predict.py counts.jsonl
 
+On so fine a grid, explicit steps would need too many stages almost from the start. So the counts are of implicit ones.
 The two finest runs on one rank give a power law for each count, and the finest gives an iteration's cost for each cell.
 The coarsest gives the fixed cost of an iteration, which every rank pays in full. The run on most ranks gives what
 cutting the grid costs in iterations, reductions and neighbours' messages. The convolution's traffic follows from the
