@@ -15,7 +15,9 @@ from parsat.stepping.order import Order
 DEFAULT_TOLERANCE = 2e-4
 NOISE = 1e-12  # Of a column's size: a smaller change may be round-off.
 _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the rank count, seldom changes them.
-_OF_CHANGE = 55  # A step's change counts this many times, so that for any ordinary motion it is the mass that matters.
+# A step's change counts this many times, so that for any ordinary motion it is the mass that matters. Each order above
+# 2 makes the steps longer, and so the count is that part of it.
+_OF_CHANGE, _LONGER = 220, 0.63
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _PART = 0.25  # Of the tolerance: what is left for an error that must not add up, or whose estimate is doubtful.
 _SAFETY = 0.95  # Aim at this part of the longest step.
@@ -87,8 +89,9 @@ class Controller(NamedTuple):
 
     def allowed(self, tolerance: float, change: Sequence[float], size: Sequence[float]) -> list[float]:
         """Return the error that each column may have in a step."""
+        times = _OF_CHANGE * _LONGER ** abs(self.order.next - 2)
         return [
-            max(tolerance * max(min(mass, _OF_CHANGE * moved), _OF_COMING * coming, LEAST_SCALE), NOISE * mass)
+            max(tolerance * max(min(mass, times * moved), _OF_COMING * coming, LEAST_SCALE), NOISE * mass)
             for moved, mass, coming in zip(change, size, self.coming, strict=True)
         ]
 
