@@ -112,7 +112,7 @@ def matrix(site: Site) -> Kernel:
     return Kernel([row for entry in (*shared, *others * site.interior) for row in found.get(entry, [ZERO])])
 
 
-def _source_slopes(site: Site) -> list[dict[int, Node]]:
+def source_slopes(site: Site) -> list[dict[int, Node]]:
     """Return for each column its source's slopes, by variable."""
     slopes = Slopes({value: {q: ONE} for q, value in enumerate(site.point.variables)})
     return [slopes(source) for source in site.sources]
@@ -167,7 +167,7 @@ def measure(site: Site) -> Kernel:
     energy, size = (over_cells(summed(parts)) + gradient for parts in (terms, map(abs, terms + shifts)))
     sums = [energy, size, dissipated, *map(over_cells, columns), *[ZERO] * species, *moving]
 
-    slopes = _source_slopes(site)
+    slopes = source_slopes(site)
     turnover = largest([abs(own.get(p, ZERO)) for p, own in enumerate(slopes)])
     maxima = [largest([-rho for rho in point.density]), point.sigma, turnover, *columns]
     maxima += [_supply(site, p, slopes[p]) for p in range(species, len(site.base))]
@@ -186,7 +186,7 @@ def _supply(site: Site, p: int, slopes: dict[int, Node]) -> Node:
 
 def relaxation(site: Site, longest: float) -> Kernel:
     """The sum over cells of the rate at which each instant field's longest wave would decay."""
-    slopes, sums = _source_slopes(site), []
+    slopes, sums = source_slopes(site), []
     for p, column in enumerate(site.form.columns):
         rate = abs(site.point.value(column.diffusion)) * (math.pi / longest) ** 2 + abs(slopes[p].get(p, ZERO))
         sums += [site.inside(where(rate < cell.LIMIT**-0.5, rate, 0))] * column.instant
@@ -228,7 +228,7 @@ def traffic(site: Site) -> Kernel:
         rows += [leaving([own[p] for own in fluxes]) + larger(-local[p], 0) for p in range(species)]
         rows.append(leaving([-summed(own) for own in fluxes]) + larger(summed(local), 0))
     signals = range(species, len(site.base))
-    for p, slopes in enumerate(_source_slopes(site)):
+    for p, slopes in enumerate(source_slopes(site)):
         among_signals = summed(abs(slope) for q, slope in slopes.items() if p in signals and q in signals)
         rows.append(site.per_volume * summed(exchange(each, p) for each in crossings) + among_signals)
     return Kernel([site.inside(row) for row in (*rows, _through_xi(site) * site.interior)])

@@ -87,10 +87,11 @@ def norms(
 
 @cache
 def _parts(count: int) -> Callable[[list[float]], tuple[Any, ...]]:
-    sums, maxima = (
-        [slice(start + k * count, start + (k + 1) * count) for k in range(5)] for start in (0, 5 * count + 1)
-    )
-    return itemgetter(*sums, 5 * count, *maxima[:4])
+    """Return the function that cuts the kernel's numbers into those of `Norms`."""
+    sums = [slice(k * count, (k + 1) * count) for k in range(5)]
+    maxima = [slice(part.start + 5 * count + 1, part.stop + 5 * count + 1) for part in sums[:4]]
+    places: list[Any] = [*sums, 5 * count, *maxima]
+    return itemgetter(*places)
 
 
 class Verdict(NamedTuple):

@@ -21,11 +21,12 @@ MOST_ITERATIONS = 200
 FAR = 0.03  # A relative residual or update from which Newton's linear model is poor.
 _HALVINGS = 4  # Of an update. Shorter ones gain less than a shorter step would.
 _PATIENCE = 12  # Iterations in which the residual must halve.
+_LINEAR_FAILURES = 2  # That a solve may have. Each leads to another preconditioner.
 _FRESH = 3e-4  # The relative change of the state up to which a matrix is kept.
 _SMOOTHING = 0.1, 1e-3, 0.03  # From this relative residual on, that part of it is added to the mobility, up to this.
 _SLOW = 0.2  # Only when Newton contracts more slowly than this does the exact Jacobian pay, ...
 _MEMORY = 50  # ... and then for this many solves.
-_UNCORRECTED = 0.1  # A guess must do this much better than an iterate, since its error has one sign step after step.
+_UNCORRECTED = 0.1  # The guess for a fixed step is taken as it is if it does this much better than an iterate must.
 _OF_EXCESS = 0.3  # A linear solve aims at this part of the residual that is allowed, ...
 _TIGHTEST = 1e-4, 1e-11  # ... but at no more than this reduction while Newton advances, nor than this when it stalls.
 _ROUGHLY = 1e-2  # The reduction of a linear solve that serves only as a preconditioner.
@@ -61,6 +62,13 @@ class _Findings:
         if (stage.variant, weights.tolist(), stage.relaxation) != self.filled_for:
             return math.inf
         return self.moved + abs(stage.length - self.filled_at) / (self.filled_at or 1e-300)
+
+    def note_iterate(self, iteration: int, norms: Norms, verdict: Verdict, before: Verdict) -> None:
+        if iteration:  # A matrix that no longer gives quick convergence is not kept.
+            self.moved += math.inf if verdict.residual > _SLOW**2 * before.residual else verdict.update
+        else:
+            self.moved += norms.relative(norms.worst_change)
+            self.wild_guess = verdict.residual > FAR
 
     def note_filling(self, stage: Stage, weights: Array) -> None:
         self.filled_for = stage.variant, weights.tolist(), stage.relaxation
@@ -292,36 +300,30 @@ class _Solve:
         return Iterate(u, residual, convergence.norms(system, stage, u, residual, update, before))
 
     def _judge(self, iteration: int) -> int:
-        norms, findings, before = self.now.norms, self._findings, self._verdict
-        if not math.isfinite(norms.merit + sum(norms.update)) or self._linear_failures > 2:
+        norms, before, problem = self.now.norms, self._verdict, self._system.problem
+        if not math.isfinite(norms.merit + sum(norms.update)) or self._linear_failures > _LINEAR_FAILURES:
             return _FAILED
-        problem = self._system.problem
-        verdict = self._verdict = convergence.judge(
-            norms, self._accuracy, before, self._tight, problem.species * (not problem.closed)
-        )
-        if iteration:
-            findings.moved += math.inf if verdict.residual > _SLOW**2 * before.residual else verdict.update
-        else:
-            findings.moved += norms.relative(norms.worst_change)
-            findings.wild_guess = verdict.residual > FAR
-        if (
-            verdict.solved
-            and self._has_totals
-            and (iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed))
-        ):
+        balancing = problem.species * (not problem.closed)
+        verdict = self._verdict = convergence.judge(norms, self._accuracy, before, self._tight, balancing)
+        self._findings.note_iterate(iteration, norms, verdict, before)
+        # A guess has an error of one sign step after step, which error control would take for the solution's.
+        trusted = iteration or not norms.merit or (verdict.excess < _UNCORRECTED and not self._accuracy.allowed)
+        if verdict.solved and self._has_totals and trusted:
             return _CONVERGED
-        if norms.merit < self._best[1] / 4:
+        if 4 * norms.merit < self._best[1]:
             self._best = iteration, norms.merit
         if iteration >= min(self._best[0] + _PATIENCE, self._newton.most_iterations):
             return _FAILED
+        self._plan(iteration, verdict, before)
+        return _CONTINUE
+
+    def _plan(self, iteration: int, verdict: Verdict, before: Verdict) -> None:
+        """Choose how exact the next update is. Far from the solution that gains little (Eisenstat and Walker)."""
         if verdict.residual > _SLOW * before.residual:
             self._find_what_is_missing(before.residual)
-        # Far from the solution an exact update gains little, as Eisenstat and Walker found.
         rough = min(FAR, max(verdict.update if iteration else verdict.residual, _TIGHTEST[verdict.stalled]))
         tight = min(max(_OF_EXCESS / max(verdict.excess, 1), _TIGHTEST[1]), _OF_EXCESS**2)
-        self._tight = rough <= tight
-        self._reduction = max(rough, tight)
-        return _CONTINUE
+        self._tight, self._reduction = rough <= tight, max(rough, tight)
 
     def _find_what_is_missing(self, residual_before: float) -> None:
         """Take the exact Jacobian from here on, if what the matrix lacks may have held the last update back."""

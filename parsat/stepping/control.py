@@ -23,6 +23,7 @@ _PART = 0.25  # Of the tolerance: what is left for an error that must not add up
 _SAFETY = 0.95  # Aim at this part of the longest step.
 _TOO_LARGE = 2.0  # Refuse an error that is this many times its share.
 _GROWTH = 4.0  # The most that steps may grow over as many of them as the order. More would make BDF unstable.
+_SURGE = 0.15  # The most that is aimed at. A front is pulled by its far tail, which has no weight in the error.
 _LEAST_CUT = 0.1  # A refusal shortens a step by no more, since the estimate is then far from its asymptotic law.
 
 
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     errors: Mapping[int, Sequence[float]]  # For that order and, as far as they are known, the others.
     change: Sequence[float]
     size: Sequence[float]
+    surge: float  # The largest part by which a species has multiplied itself in any cell.
 
 
 def share(order: int) -> float:
@@ -114,6 +116,7 @@ class Controller(NamedTuple):
             )
         order = self.order.after(used, errors)
         factor = min(_SAFETY * _stretch(errors, order.next), _GROWTH ** (1 / max(order.next, 2)))
+        factor = min(factor, _SURGE / outcome.surge) if outcome.surge else factor
         # A step that a frame has cut short says nothing against the length that was planned.
         planned = min(self.dt, dt * _GROWTH) if factor >= 1 else 0.0
         after = self._replace(dt=_rung(max(dt * factor, planned)), order=order)

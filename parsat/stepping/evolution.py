@@ -48,6 +48,7 @@ class Evolution:
     _control: Controller
     _settling: Settling
     _pace: Pace
+    _last_step: dict[str, Any]  # The part of `row` that the state does not show.
     _longest: float  # The longest step that the scheme allowed last time.
     follower: Callable[[Window, History, Step], None] | None = None  # Sees each accepted step, and what came before.
 
@@ -307,7 +308,7 @@ class Evolution:
             for p in self.problem.instant:  # It follows from the rest, and has no error of its own.
                 for each in (change, *errors.values()):
                     each[p] = 0.0
-            return Outcome(step.order, errors, change, self.window.sizes(step.state))
+            return Outcome(step.order, errors, change, self.window.sizes(step.state), after.surge)
 
     def _first_speed(self) -> float:
         system, state = self.window.system, self.state
@@ -345,7 +346,7 @@ class Evolution:
             self.history = history._replace(state=self.state, past=tuple(past))
 
     def _record(self, dt: float, newton: int, krylov: int, dissipation: float) -> None:
-        self._last_step: dict[str, Any] = {"dt": dt, "dissipation": dissipation, "newton": newton, "krylov": krylov}
+        self._last_step = {"dt": dt, "dissipation": dissipation, "newton": newton, "krylov": krylov}
         vars(self).pop("row", None)
 
     @cached_property

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsat.compiler.graph import Node, node, numbers, rows, summed
+from parsat.compiler.graph import ZERO, Node, node, numbers, rows, smaller, summed, where
 from parsat.compiler.kernel import Kernel
 from parsat.mesh.exchange import combined, cutter
+from parsat.scheme.cell import CUT_OFF
+from parsat.scheme.kernels import largest, source_slopes
 from parsat.scheme.site import Site
 from parsat.scheme.state import State
 from parsat.scheme.system import Stage, System
@@ -31,16 +33,19 @@ class Past(NamedTuple):
 class History(NamedTuple):
     state: State
     past: tuple[Past, ...]  # The latest first. That is `state`.
-    misses: tuple[list[float], ...] = ()  # By degree and column: how far a polynomial missed `state`, in L1.
+    misses: Sequence[list[float]] = ()  # By degree and column: how far a polynomial missed `state`, in L1.
     degree: int = 0  # The one that did best.
+    surge: float = 0.0  # The largest part by which a species multiplied itself in the last stage, however faint.
 
     def after(self, system: System, stage: Stage, new: State, entered: Array) -> "History":
         """Return the history that ends in `new`, with all the states. Collective."""
         columns, count = len(new.scale), len(self.past)
-        sums = system.run(_misses, stage, new.u, walls=False, more=self._arrays(new.time))[1][: count * columns]
-        misses = cutter(*(columns,) * count)(combined(system.comm, sums, len(sums)))[:-1]
+        *sums, surge = system.run(_misses, stage, new.u, walls=False, more=self._arrays(new.time))[1]
+        found = combined(system.comm, [*sums[: count * columns], surge], count * columns)
+        *misses, (surge,) = cutter(*(columns,) * count)(found)
         relative = [sum(map(truediv, row, new.scale)) for row in misses]
-        return History(new, (Past(new.time, new.u, entered), *self.past), misses, relative.index(min(relative)))
+        past = (Past(new.time, new.u, entered), *self.past)
+        return History(new, past, misses, relative.index(min(relative)), surge)
 
     def keeping(self, count: int) -> "History":
         return History(self.state, self.past[:count], self.misses, min(self.degree, count - 1))
@@ -107,12 +112,21 @@ def _change(site: Site, ages: Sequence[Node], factors: Sequence[Any]) -> list[No
 def _misses(site: Site) -> Kernel:
     ages = numbers("ages", HIGHEST + 1)
     gaps = [_change(site, ages[:count], [1.0] * count)[: len(site.base)] for count in range(1, HIGHEST + 2)]
-    return Kernel([], [site.inside(site.volume * abs(gap)) for row in gaps for gap in row])
+    olds, slopes, surges = rows(_NAMES[0], site.form.species), source_slopes(site), [ZERO]
+    for p, (new, old) in enumerate(zip(site.point.density, olds, strict=True)):
+        if p in slopes[p]:
+            surge = smaller(1 - old / new, site.shared.length * slopes[p][p])
+            surges.append(where(old > CUT_OFF * site.shared.scale[p], surge, 0))
+    sums = [site.inside(site.volume * abs(gap)) for row in gaps for gap in row]
+    return Kernel([], sums, [site.inside(largest(surges))])
 
 
 def _extrapolated(site: Site, with_base: bool) -> Kernel:
     ages, columns = numbers("ages", HIGHEST + 1), len(site.base)
     guess = list(map(Node.__add__, site.u, _change(site, ages, numbers("guess", HIGHEST + 1))))
+    # Newton's test does not see the faintest cells, where following the trend would magnify its errors step by step.
+    for p, rho in enumerate(site.point.density):
+        guess[p] = where(rho > CUT_OFF * site.shared.scale[p], guess[p], rho)
     found = [*within_bounds(site, site.u, guess[:columns], iterate=True), *guess[columns:]]
     if with_base:
         moved = _change(site, ages[:HIGHEST], _factors(ages[:HIGHEST], numbers("order", HIGHEST)))[:columns]

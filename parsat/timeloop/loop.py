@@ -147,7 +147,7 @@ class Loop:
 
     def _attend(self, step_cost: float) -> None:
         """Stop, store a checkpoint or refresh the index if any rank calls for it. Clocks and signals differ by rank."""
-        calls = [self._alarm.cause(step_cost + self._recorder.cost), *self._recorder.due()]
+        calls: list[float] = [self._alarm.cause(step_cost + self._recorder.cost), *self._recorder.due()]
         cause, checkpoint, index = combined(self._comm, calls, sums=0)
         if cause:
             self._stop(Cause(int(cause)))

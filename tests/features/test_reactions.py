@@ -21,13 +21,22 @@ def test_a_fisher_front_from_a_step_keeps_its_speed_for_a_long_time():
     assert known.fisher_front(0.1, 60) == pytest.approx(known.fisher_speed(0.1, 60), rel=0.01)
 
 
-@pytest.mark.slow
 def test_with_short_steps_that_speed_is_two():
+    """One Newton iteration from the trend would pass, and let errors in the far tail grow into a colony."""
     assert known.fisher_front(0.00625) == pytest.approx(2, rel=0.02)
 
 
 def test_error_control_sees_the_thin_tail_that_pulls_a_front():
     assert known.fisher_front(None, 100) == pytest.approx(known.fisher_speed(None, 100), rel=0.02)
+
+
+def test_so_it_does_at_a_loose_tolerance():
+    """Steps as long as the bulk of the front allows would let the tail run ahead, by half of the way."""
+    model = Model(source="rho * (1 - rho)", entropy="rho * (log(rho) - 1)")
+    loose, tight = (Simulation(model, Grid(x=(0, 250), cells=250), "x < 5") for _ in range(2))
+    loose.run(60, tolerance=3e-3, quiet=True)
+    tight.run(60, tolerance=1e-5, quiet=True)
+    assert loose.mass() == pytest.approx(tight.mass(), rel=0.03)
 
 
 def two_types(source, initial, **values):
