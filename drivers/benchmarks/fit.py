@@ -1,13 +1,13 @@
 """How quick `fit` is, and how far its intervals can be trusted, on one core. Times leave compilation out.
 
     python drivers/benchmarks/fit.py scratch [TABLE]  # against experts/calibrate.py; 1 min
-    python drivers/benchmarks/fit.py coverage         # 100 noisy sets for each kind of noise; 4 min
-    python drivers/benchmarks/fit.py adhesion         # three strengths from noisy frames on 64^2; 2 min
+    python drivers/benchmarks/fit.py coverage         # 100 noisy sets for each kind of noise; 3 min
+    python drivers/benchmarks/fit.py adhesion         # three strengths from noisy frames on 64^2; 15 s
     python drivers/benchmarks/fit.py radial TABLE     # plain against porous diffusion on a disk; 15 s
-    python drivers/benchmarks/fit.py slopes           # the error and the cost of `sensitivities`; 2 min
+    python drivers/benchmarks/fit.py slopes           # the error and the cost of `sensitivities`; 30 s
 
 A TABLE may have selectors. For `scratch` it has t, x and rho on a full lattice within (75, 1875), and is made up if
-none is given. For `radial` it has t, r and rho, in hours and micrometres. The others need pandas, and make their own.
+none is given. For `radial` it has t, r and rho, in hours and micrometres. The others make their own. All need pandas.
 """
 
 import argparse
