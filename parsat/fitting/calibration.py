@@ -1,10 +1,9 @@
 """`fit`: from a case and a table to the best values of some parameters, and their intervals."""
 
-import io
 import math
 import numbers
 import os
-from contextlib import closing, nullcontext, redirect_stdout
+from contextlib import closing, nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from parsat.fitting.estimation import Estimation
 from parsat.fitting.observations import Observations
 from parsat.fitting.result import Fit
 from parsat.fitting.sampling import Steps
+from parsat.fitting.setup import hushed
 from parsat.fitting.study import Study
 from parsat.fitting.teams import Team
 from parsat.formula.names import shown
@@ -64,7 +64,7 @@ def fit(
         if not isinstance(case, Case | Simulation):
             raise InputError(f"fit takes a case file or a Simulation first, not {shown(case)}.")
     setup = cases.setup_of(case, comm) if isinstance(case, Case) else case._setup()
-    with collectively(comm), redirect_stdout(io.StringIO()) if comm.rank else nullcontext():
+    with collectively(comm), hushed() if comm.rank else nullcontext():
         stored = case.run_settings if isinstance(case, Case) else {}
         given = {name: value for name, value in {"dt": dt, "tolerance": tolerance}.items() if value is not None}
         plan = Settings(0, 0, **overridden({name: stored.get(name) for name in ("dt", "tolerance")}, given))

@@ -1,15 +1,14 @@
 """A case file as the subject of a fit."""
 
-import io
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stdout, suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from parsat.case import Case, read_case
 from parsat.case.text import read_toml
 from parsat.errors import InputError
-from parsat.fitting.setup import Setup, nudged
+from parsat.fitting.setup import Setup, hushed, nudged
 from parsat.fitting.teams import across_groups, group_for
 from parsat.formula.reading import parse_number
 from parsat.runtime.parallel import MPI, collectively
@@ -36,7 +35,7 @@ def setup_of(case: Case, comm: Any) -> Setup:
     with collectively(comm):
         shape = case._grid_on(MPI.COMM_SELF).shape
     group = group_for(comm, shape, 1)[0]
-    with across_groups(comm), redirect_stdout(io.StringIO()) if comm.rank else nullcontext():
+    with across_groups(comm), hushed() if comm.rank else nullcontext():
         simulation = case.simulation(comm=group)
         simulation.evolution.destroy()
     return simulation._setup()

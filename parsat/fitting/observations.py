@@ -170,7 +170,7 @@ class Observations:
                 f"{self._of(label)}. Add them, or start from the case's own initial data."
             )
         if rest := [name for name in names if name not in initial]:
-            self.notices.append(f"The first time{self._of(label)} has no {listed(rest)}: that starts as in the case.")
+            self.notices.append(f"The first time{self._of(label)} has no {listed(rest)}: the case's start is used.")
         return initial
 
 

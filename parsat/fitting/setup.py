@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -49,7 +49,7 @@ class Setup:
     @contextmanager
     def simulation(self) -> Iterator[Any]:
         """Yield a new simulation, whose notices would only repeat those of a run. Collective."""
-        with redirect_stdout(io.StringIO()):
+        with hushed():
             simulation = self.kind(self.model, self.grid, self.initial, **self.settings)
             try:
                 yield simulation
@@ -114,6 +114,13 @@ class Setup:
             condition = read_condition(wall, model, "walls")
             entries += (condition.value | condition.outflux).values()
         return [entry for entry in entries if isinstance(entry, sympy.Expr)]
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Drop the notices of work that repeats what another run, or another rank, has told of."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
 
 
 def moving(model: Model, name: str) -> list[sympy.Symbol]:

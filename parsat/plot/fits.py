@@ -156,7 +156,7 @@ def _profile(ax: Axes, row: Any, threshold: float) -> None:
         ax.plot(list(map(unknown.value, between)), PchipInterpolator(known, roots)(between) ** 2, color=colour)
     ax.plot(values, rises, color=colour, **_marks(0))
     ax.axhline(threshold, color="0.4", linestyle="--", linewidth=0.8)
-    space_ticks(ax, 4)
+    ax.locator_params(nbins=4, min_n_ticks=3)
     if unknown.positive and values[-1] > _WIDE * values[0] and (row.low > 0 or np.isinf(row.high)):
         ax.set_xscale("log")
     left, right = ax.get_xlim()

@@ -127,6 +127,12 @@ def test_a_field_in_two_dimensions_fixes_a_negative_parameter_and_one_in_a_wall(
     assert [path.name for path in parsat.plot.plot(result, tmp_path)] == ["fit.png", "residuals.png", "profiles.png"]
 
 
+def test_the_finer_grid_keeps_its_notes_to_itself(capsys):
+    result = fit(ripple.simulation(initial=exact(0, ripple.CENTRES), growth=0.4), ripple.table(), "D")
+    assert result.best["D"] == pytest.approx(0.1, rel=0.05)
+    assert capsys.readouterr() == ("", "")
+
+
 def test_exact_data_give_the_true_values_and_say_what_the_intervals_mean():
     result = fit(ripple.simulation(), ripple.table(noise=0), ["D", "growth"])
     assert result.best == pytest.approx(ripple.TRUTH, rel=1e-4)
