@@ -20,6 +20,7 @@ LEVEL = 0.95
 _ENOUGH = 4e-4  # A gain that puts the values within a fiftieth of a standard error of the best.
 _SOLVER_ERROR = 0.1  # The most that the tolerance may amount to over all the data, in standard deviations.
 _TIGHTEST = 1e-6  # Of the tolerances that are chosen for that.
+_TIGHTEST_FOR_PATTERN = 2e-5  # A pattern makes the intervals rough anyway, and a sharp front makes less very slow.
 _MOST_RESTARTS = 8  # From better fits that the profiles come upon.
 _MOST_RETRIES = 3  # Of an end.
 _MOST_SHOWN = 4  # Values in a line of progress.
@@ -105,16 +106,22 @@ class Estimation:
                 kind = type(misfit.failure)
                 raise kind(f"The model fails at {self._values(start)}, where the search starts. {misfit.failure}")
             trial = search(misfit, trial, everything, NEAR)
-            wanted = max(_TIGHTEST, _SOLVER_ERROR / (self.study.noise.signal(trial.weights) or 1))
+            wanted = self._tolerance_for(trial)
             if wanted > misfit.tolerance / 2:
                 break
             start, self.steps = trial.u, self.steps._replace(tolerance=float(f"{wanted:.0e}"))
-            self._say(f"The data are precise, so the tolerance is now {self.steps.tolerance:g}.")
+            self._say(f"  tolerance {self.steps.tolerance:g} from here on, so that its error is lost in the noise")
         self.best = onto_bounds(misfit, search(misfit, trial, everything, _ENOUGH))
         if misfit.move(self.best, everything).gain < NEAR:
             return None
         reason = f" The model fails nearby. {misfit.failure}" * bool(str(misfit.failure))
         return f"The search stalled, so these may not be the best values. Try another start, or give ranges.{reason}"
+
+    def _tolerance_for(self, trial: Trial) -> float:
+        """The solver's error averages out against noise, but adds up against a pattern in the residuals."""
+        for_noise = _SOLVER_ERROR / (self.study.noise.signal(trial.weights) or 1)
+        for_pattern = for_noise / (1 + 2 * findings.likeness(trial) * np.sqrt(len(trial.residuals)))
+        return min(max(for_noise, _TIGHTEST), max(for_pattern, _TIGHTEST_FOR_PATTERN))
 
     def _refinements(self) -> Iterator[str]:
         checks = {"twice the cells along each axis": Misfit(self.study, self.team, self.steps, finer=2)}

@@ -130,6 +130,13 @@ def of_refinement(finer: Misfit, best: Trial, ends: Ends, change: str) -> Iterat
         yield f"A run with {change} would move {_joined(moved)}. Fit again with that."
 
 
+def likeness(trial: Trial) -> float:
+    """Return the correlation of neighbouring residuals, or 0 if it is slight or may be chance."""
+    standard = trial.weights * trial.residuals
+    alike = float(standard[1:] @ standard[:-1]) / (float(standard @ standard) or 1)
+    return alike if alike > max(_ALIKE, _BY_CHANCE / np.sqrt(len(standard))) else 0.0
+
+
 def of_residuals(study: Study, best: Trial) -> Iterator[str]:
     """Yield a note if the residuals are not the noise that the intervals take them for."""
     standard, count = best.weights * best.residuals, len(best.residuals)
@@ -137,8 +144,7 @@ def of_residuals(study: Study, best: Trial) -> Iterator[str]:
     if study.noise.estimated and variance < 0.5:  # The rest of the noise is the solver's error.
         yield "The model meets the data to within the solver's tolerance, so the intervals show only that tolerance."
         return
-    alike = float(standard[1:] @ standard[:-1]) / (count * variance or 1)
-    if alike > max(_ALIKE, _BY_CHANCE / np.sqrt(count)):
+    if alike := likeness(best):
         yield (
             f"Neighbouring residuals are alike, with a correlation of {alike:.2f}: the model misses a pattern, or the "
             "errors are not independent. The intervals are then too narrow, and aic overstates differences."
