@@ -1,6 +1,7 @@
 """A run from the initial data that stops at given times, for the solution or its slopes there. All is collective."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -71,6 +72,11 @@ def readings(
     setup: Setup, sizes: Mapping[str, float], steps: Steps, times: list[float], read: Callable[[Course, float], Reading]
 ) -> list[Reading]:
     """Return what `read` gives at each of the rising times. Slopes are by the parameters with these typical `sizes`."""
+
+    def long(time: float) -> float:
+        """Return the least step from a time that the repeat would halve."""
+        return 2 * (times[min(bisect_right(times, time), len(times) - 1)] - setup.start) / _FEWEST
+
     for fewest in (1, _FEWEST):
         most = steps.most + (fewest - 1) * len(times)
         with _course(setup, sizes, steps._replace(fewest=fewest, most=most), times[-1]) as run:
@@ -78,7 +84,6 @@ def readings(
             for time in times:
                 run.go_to(time)
                 found.append(read(run, time))
-        long = 2 * (times[0] - setup.start) / _FEWEST  # The repeat would hardly shorten a step that is less.
         if steps.dt or not run.tangent or run.tangent.unseen(long) <= _ALARM * (steps.tolerance or DEFAULT_TOLERANCE):
             break
     return found

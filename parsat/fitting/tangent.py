@@ -42,7 +42,8 @@ class _Stray(NamedTuple):
     parameter: int
     miss: float
     size: float
-    length: float
+    start: float
+    end: float
 
 
 class Tangent:
@@ -80,10 +81,12 @@ class Tangent:
         self._of_miss = _OF_MISS * controlled
         evolution.follower, evolution.may_go_explicitly = self._follow, False
 
-    def unseen(self, length: float) -> float:
-        """Return the furthest that a slope has strayed from its trend, relative to it, in a step of this length or
-        more in which the state kept to its own."""
-        strays = (stray for stray in self._strays if stray.length >= length)
+    def unseen(self, long: Callable[[float], float]) -> float:
+        """Return the furthest that a slope has strayed from its trend, relative to it, while the state kept to its own.
+
+        Only steps count that are at least as `long` as that function says for their start.
+        """
+        strays = (stray for stray in self._strays if stray.end - stray.start >= long(stray.start))
         return max((stray.miss / max(stray.size, self._norms[stray.parameter]) for stray in strays), default=0.0)
 
     def slopes(self) -> Array:
@@ -121,7 +124,7 @@ class Tangent:
                 known["old"] = self._completed(k, stage, history.state.u, base)
             guess[:], miss = self._solve(k, stage, u, guess, known)
             if len(times) > 1 and missed < _AT_REST * self._tolerance and self._norms[k]:
-                self._strays.append(_Stray(k, miss, self._norms[k], stage.time - times[0]))
+                self._strays.append(_Stray(k, miss, self._norms[k], times[0], stage.time))
         self._past = [guesses, *past[:HIGHEST]]
 
     def _solve(self, k: int, stage: Stage, u: Array, slope: Array, known: dict[Any, Array]) -> tuple[Array, float]:
