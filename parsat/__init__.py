@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from parsat.simulation import Simulation
     from parsat.storage.reader import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Convergence",
     "Grid",

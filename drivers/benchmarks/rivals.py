@@ -133,9 +133,9 @@ def on_smooth(sizes: Sequence[int], keep: Path | None) -> None:
         return partial(frames, simulation, [smooth.UNTIL], tolerance=tolerance)
 
     met = []
-    for cells in sizes or (64, 96, 128, 160, 192, 256, 384):
+    for cells in sizes or (160, 192, 224, 256, 280, 320):
         reference = exact(cells)
-        for order, tolerance in itertools.product((1, 2), (None, 1e-3, 2e-4, 2e-5)):
+        for order, tolerance in itertools.product((1, 2), (3e-2, 1e-2, 3e-3, 1e-3, None)):
             error = distance(ours(cells, order, tolerance)()[0], reference)
             print(f"  {cells}^2, order {order}, tolerance {tolerance or 'left out'}: {error:.1e}", flush=True)
             met += [(cells, order, tolerance)] * (error < SMOOTH_ERROR)
@@ -151,18 +151,20 @@ def on_smooth(sizes: Sequence[int], keep: Path | None) -> None:
 
 
 def on_step() -> None:
-    """Both take fixed steps of second order. Only the rival's set-up is counted, which is next to nothing."""
+    """The rival takes fixed steps of second order, to a residual of 2e-4. parsat solves such steps to 1e-9, and its
+    own to the tolerance. Only the rival's set-up is counted, which is next to nothing."""
     steps, until, cells = 200, 10, step_floor.CELLS
-
-    def ours() -> Callable[[], list[Array]]:
-        simulation = Simulation(Model(**LINE), Grid(x=(0, 20), cells=cells), LINE_START, time_order=2)
-        return partial(frames, simulation, [until], dt=until / steps)
-
-    mine, theirs = race(ours, lambda: partial(step_floor.solve, steps, until))
     exact = peers.lsoda(cells, until, 1e-10)
-    errors = distance(mine.found[0], exact), distance(theirs.found, exact)
-    each = (Result(result.seconds / steps, result.found) for result in (mine, theirs))
-    report(f"one step on {cells} cells", *each, errors, "Error in time")
+
+    def ours(time_order: int, dt: float | None) -> Callable[[], tuple[Array, int]]:
+        simulation = Simulation(Model(**LINE), Grid(x=(0, 20), cells=cells), LINE_START, time_order=time_order)
+        return lambda: (frames(simulation, [until], dt=dt)[0], simulation.evolution.steps)
+
+    for kind, time_order, dt in (("error-controlled", 5, None), ("fixed", 2, until / steps)):
+        mine, theirs = race(partial(ours, time_order, dt), lambda: partial(step_floor.solve, steps, until))
+        (state, count), errors = mine.found, [distance(each, exact) for each in (mine.found[0], theirs.found)]
+        each = Result(mine.seconds / count, state), Result(theirs.seconds / steps, theirs.found)
+        report(f"one {kind} step on {cells} cells", *each, errors, "Error in time")
 
 
 def line(cells: int = 200, until: float = 10) -> None:

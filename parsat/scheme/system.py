@@ -177,20 +177,24 @@ class System:
             found = self._kernels[key] = kernels.compiled(recipe, self.form, stage.variant, walls, *arguments)
         arrays = {**stage.arrays, **more, "u": u}
         rows, tallies = found[0](self.patch.layout, arrays)
-        for k in range(len(found) - 1):
-            kernel, cells, first = found[k + 1], self._beside[k], self.boundaries[k].first
-            own = {
-                name: arrays[name, k] if (name, k) in arrays else _taken(arrays[name], cells) for name in kernel.inputs
-            }
-            added, sums = kernel((len(cells), len(first), 0, 0), own)
-            rows[: len(added), first] += added[:, : len(first)]
-            tallies[: len(sums)] = map(float.__add__, tallies, sums)
+        if len(found) > 1:
+            self._add_walls(found[1:], arrays, rows, tallies)
         return rows, tallies
 
     def destroy(self) -> None:
         for convolver in filter(None, self._convolvers):
             convolver.destroy()
         self.patch.destroy()
+
+    def _add_walls(self, by_wall: list[Kernel], arrays: Arrays, rows: Array, tallies: list[float]) -> None:
+        for k, kernel in enumerate(by_wall):
+            cells, first = self._beside[k], self.boundaries[k].first
+            own = {
+                name: arrays[name, k] if (name, k) in arrays else _taken(arrays[name], cells) for name in kernel.inputs
+            }
+            added, sums = kernel((len(cells), len(first), 0, 0), own)
+            rows[: len(added), first] += added[:, : len(first)]
+            tallies[: len(sums)] = map(float.__add__, tallies, sums)
 
     def _place_wall(self, k: int) -> Array:
         """Return the cells that a wall's kernels work on: the first ones, the second ones, and padding."""

@@ -23,7 +23,7 @@ from parsat.solve.matrix import StencilMatrix
 
 Array = np.ndarray
 _CANCELLED = 1e-14  # A difference of squares says nothing below this part of them.
-_LUMPED = 0.95  # All of the fill would keep each column's sum, but makes the pivots nearly singular.
+_LUMPED = 0.98  # All of the fill would keep each column's sum, but makes the pivots nearly singular.
 
 
 class FusedILU:

@@ -21,8 +21,10 @@ _SHARP_AT_CENTRE = _SHARP**0.5  # A radial grid's first cell is two wide, so the
 def check_collapse(system: System, old: State, state: State, first_peak: float) -> None:
     """Collective."""
     problem, patch, species = system.problem, system.patch, system.problem.species
+    if not problem.interaction or system.form.bounded:
+        return
     mass, gained = sum(state.sizes[:species]), sum(state.sizes[:species]) - sum(old.sizes[:species])
-    if not problem.interaction or system.form.bounded or state.most < max(_RISEN * first_peak, _SHARE * mass):
+    if state.most < max(_RISEN * first_peak, _SHARE * mass):
         return
     if not _can_collapse(problem, np.array(state.sizes[:species]) * problem.grid.cell_volume):
         return

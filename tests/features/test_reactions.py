@@ -30,7 +30,7 @@ def test_error_control_sees_the_thin_tail_that_pulls_a_front():
     assert known.fisher_front(None, 100) == pytest.approx(known.fisher_speed(None, 100), rel=0.02)
 
 
-def test_so_it_does_at_a_loose_tolerance():
+def test_a_loose_tolerance_sees_the_thin_tail_too():
     """Steps as long as the bulk of the front allows would let the tail run ahead, by half of the way."""
     model = Model(source="rho * (1 - rho)", entropy="rho * (log(rho) - 1)")
     loose, tight = (Simulation(model, Grid(x=(0, 250), cells=250), "x < 5") for _ in range(2))
