@@ -102,10 +102,7 @@ class Continuation:
             except (SolverError, InputError) as failure:
                 if (length := length / 3) >= _SHORTEST * self._step:
                     continue
-                if isinstance(failure, _Extinct) and len(trail) > 1:
-                    self.nodes[-1] = self.nodes[-1]._replace(kind="branch")
-                    return f"it joins another branch, on which {failure}"
-                return f"beyond it, {failure}".rstrip(".")
+                return self._dead_end(trail, failure)
             self.nodes += [*found, node]
             self._grow_sizes(node.u)
             if self._turns_unexplained(turn := [*trail[-2:], node]):
@@ -124,6 +121,15 @@ class Continuation:
             length, self._final = min(length, self._step), max(self._final, len(self.nodes) - _OPEN)
             keep(self.nodes[: self._final])
         return ""
+
+    def _dead_end(self, trail: Sequence[Node], failure: Exception) -> str:
+        """Say why there is no next step. Where a species dies out, Newton's method may fail just short of that."""
+        try:
+            self._predicted(trail[-2:], trail[-1].place + _LEAP)
+        except _Extinct as extinct:
+            self.nodes[-1] = self.nodes[-1]._replace(kind="branch")
+            return f"it joins another branch, on which {extinct}"
+        return f"beyond it, {failure}".rstrip(".")
 
     def doubts(self) -> list[tuple[float, str]]:
         """Return each value at which the eigenvalues are unsure, and why. The ends and special points are checked."""

@@ -65,9 +65,8 @@ def _norms(site: Site, updated: bool) -> Kernel:
     )
     for p in range(form.species * updated):
         doubtful = errors[p] > _LINEAR * u[p]
-        errors[p] = where(
-            doubtful | cramped if form.singular_above else doubtful, larger(errors[p], abs(before[p])), errors[p]
-        )
+        worst = larger(errors[p], larger(abs(before[p]), abs(residual[p])))
+        errors[p] = where(doubtful | cramped if form.singular_above else doubtful, worst, errors[p])
     sizes = [*map(abs, residual), *errors, *(abs(new - old) for new, old in zip(u, site.base, strict=True))]
     weighted = [each * (1 / size) for each, size in zip(residual, site.shared.scale, strict=True)]
     sums = [*sizes, *map(abs, u), *residual, summed(each * each for each in weighted)]

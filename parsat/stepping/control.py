@@ -18,9 +18,10 @@ _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the
 # A step's change counts this many times, so that for any ordinary motion it is the mass that matters. Each order above
 # 2 makes the steps longer, and so the count is that part of it.
 _OF_CHANGE, _LONGER = 220, 0.63
+_FOLLOWED = 0.05  # Of a step's change: at any tolerance, a larger error could damp a seed that should grow.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _PART = 0.25  # Of the tolerance: what is left for an error that must not add up, or whose estimate is doubtful.
-_SAFETY = 0.95  # Aim at this part of the longest step.
+_SAFETY = 0.9  # Aim at this part of the longest step.
 _TOO_LARGE = 2.0  # Refuse an error that is this many times its share.
 _GROWTH = 4.0  # The most that steps may grow over as many of them as the order. More would make BDF unstable.
 _SURGE = 0.15  # The most that is aimed at. A front is pulled by its far tail, which has no weight in the error.
@@ -81,7 +82,7 @@ class Controller(NamedTuple):
     def shortest(self, time: float) -> float:
         return max(1e-13 * abs(time), 1e-18 * self.first_dt)
 
-    def shortened(self, dt: float) -> "Controller":
+    def with_step(self, dt: float) -> "Controller":
         return self._replace(dt=_rung(dt))
 
     def foreseen(self, change: Sequence[float], until: float) -> "Controller":
@@ -91,7 +92,8 @@ class Controller(NamedTuple):
 
     def allowed(self, tolerance: float, change: Sequence[float], size: Sequence[float]) -> list[float]:
         """Return the error that each column may have in a step."""
-        times = _OF_CHANGE * _LONGER ** abs(self.order.next - 2)
+        order = self.order.next
+        times = min(_OF_CHANGE * _LONGER ** abs(order - 2), _FOLLOWED / (tolerance * share(order)))
         return [
             max(tolerance * max(min(mass, times * moved), _OF_COMING * coming, LEAST_SCALE), NOISE * mass)
             for moved, mass, coming in zip(change, size, self.coming, strict=True)
@@ -103,26 +105,29 @@ class Controller(NamedTuple):
 
     def judge(self, time: float, end: float, outcome: Outcome, tolerance: float) -> tuple[bool, "Controller"]:
         """Return whether to accept a step, and the controller with the next one chosen."""
-        dt, used = end - time, outcome.order
-        if time < self.refused_until:  # This step may hold a jump, whose error the estimate understates.
-            tolerance *= _PART
-        allowed = self.allowed(tolerance, outcome.change, outcome.size)
-        errors = {k: max(1e-30, *map(truediv, each, allowed)) for k, each in outcome.errors.items()}
+        dt, used, errors = end - time, outcome.order, self._relative(time, outcome, tolerance)
         if not _stretch(errors, used) ** (used + 1) * _TOO_LARGE >= 1 and dt > 2 * self.shortest(time):
             order = self.order.after_refusal(used, errors)
-            factor = max(_LEAST_CUT, min(_stretch(errors, used), _stretch(errors, order.next)) * _SAFETY)
-            return False, self.foreseen(outcome.change, end)._replace(
-                dt=_rung(dt * factor), order=order, refused_until=end
-            )
-        order = self.order.after(used, errors)
-        factor = min(_SAFETY * _stretch(errors, order.next), _GROWTH ** (1 / max(order.next, 2)))
+            after = self.foreseen(outcome.change, end)._replace(order=order, refused_until=end)
+            stretch = min(_stretch(errors, used), _stretch(after._relative(time, outcome, tolerance), order.next))
+            return False, after.with_step(dt * max(_LEAST_CUT, _SAFETY * stretch))
+        after = self._replace(order=self.order.after(used, errors))
+        if self.seen_until is not None and end >= self.seen_until:
+            after = after._replace(coming=[0.0] * len(self.coming), seen_until=None)
+        if (order := after.order.next) != self.order.next:
+            errors = after._relative(time, outcome, tolerance)
+        factor = min(_SAFETY * _stretch(errors, order), _GROWTH ** (1 / max(order, 2)))
         factor = min(factor, _SURGE / outcome.surge) if outcome.surge else factor
         # A step that a frame has cut short says nothing against the length that was planned.
         planned = min(self.dt, dt * _GROWTH) if factor >= 1 else 0.0
-        after = self._replace(dt=_rung(max(dt * factor, planned)), order=order)
-        if self.seen_until is not None and end >= self.seen_until:
-            return True, after._replace(coming=[0.0] * len(self.coming), seen_until=None)
-        return True, after
+        return True, after.with_step(max(dt * factor, planned))
+
+    def _relative(self, time: float, outcome: Outcome, tolerance: float) -> dict[int, float]:
+        """Return for each order the worst column's error, over what is allowed in a step from `time`."""
+        if time < self.refused_until:  # The step may hold a jump, whose error the estimate understates.
+            tolerance *= _PART
+        allowed = self.allowed(tolerance, outcome.change, outcome.size)
+        return {k: max(1e-30, *map(truediv, each, allowed)) for k, each in outcome.errors.items()}
 
 
 def _stretch(errors: Mapping[int, float], order: int) -> float:

@@ -267,7 +267,7 @@ class Evolution:
         """Choose a shorter step after one that was not solved, or give up."""
         dt, self._setbacks = end - self.time, self._setbacks + 1
         if failure.explicit:
-            self._control = self._control.shortened(0.6 * dt)
+            self._control = self._control.with_step(0.6 * dt)
             return
         self._trouble = failures.unsolved_at(self.window, self.state) if failure.limit is None else ""
         stuck = self._setbacks > _SETBACKS and broken_bound(self.window.system, self.state, end, dt)
@@ -276,7 +276,7 @@ class Evolution:
             raise failures.refusal(
                 self.window, self.state, failure, self._fixed.name, dt, self.time, self._trouble
             ) from None
-        self._control = self._control.shortened(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
+        self._control = self._control.with_step(dt / 4 if failure.limit is None else max(0.9 * failure.limit, dt / 100))
 
     def _watch_the_pace(self, until: float) -> None:
         self._pace = self._pace.after(self.time, until)

@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from parsat.mesh.exchange import total
-from parsat.scheme.state import State
+from parsat.scheme.state import State, measure
 from parsat.scheme.system import System
 from parsat.solve.convergence import Accuracy
 from parsat.stepping.control import NOISE
@@ -14,7 +12,6 @@ from parsat.stepping.implicit import stage_after
 from parsat.stepping.timetable import plain_end
 from parsat.stepping.window import Window
 
-Array = np.ndarray
 DEFAULT_THRESHOLD = 1e-6
 _CALM = 8  # Steps in a row for which a steady state must look like one.
 _DYING = 1e-3  # Of the most that a species has been: below this its own size has no say.
@@ -64,26 +61,26 @@ class Settling(NamedTuple):
 
 def moves_until(window: Window, old: State, settling: Settling, threshold: float, shortest: float) -> float | None:
     """Return None if a calm state is steady. Otherwise return a time before which it will not be. Collective."""
-    system, sizes, longest = window.system, window.sizes(old), _LONGEST * settling.elapsed
+    system, longest = window.system, _LONGEST * settling.elapsed
     negligible = max(settling.negligible(threshold), _SOLVED)
 
-    def probe(time: float, length: float, guess: Array) -> Array | None:
-        solution = window.newton.solve(
-            stage_after(system, old, time, length), guess.copy(), Accuracy(window.budget), rough=True
-        )
-        return solution and solution.u
+    def probe(time: float, length: float, guess: State) -> State | None:
+        stage = stage_after(system, old, time, length)
+        solution = window.newton.solve(stage, guess.u.copy(), Accuracy(window.budget), rough=True)
+        return solution and measure(system, stage, solution.u)
 
     # The first probe is the yardstick, since a splitting has steady states of its own.
-    first = guess = probe(old.time, settling.elapsed, old.u)
+    first = guess = probe(old.time, settling.elapsed, old)
     before = old.time
     for end in _stops(system, old, settling.elapsed, shortest):
-        u = None if guess is None else probe(end, min(end - old.time, longest), guess)
-        if u is None or first is None:  # Round-off has the last word, unless something has been switched on.
+        new = None if guess is None else probe(end, min(end - old.time, longest), guess)
+        if new is None or first is None:  # Round-off has the last word, unless something has been switched on.
             return before if system.problem.timed and end - old.time > longest else None
-        distance = total(system.comm, system.patch.sums(abs(u - first)[: len(sizes)]).sum(axis=0))
-        if settling.relative(distance.tolist(), sizes) > negligible:
+        distance = total(system.comm, system.patch.sums(abs(new.u - first.u)[: len(old.scale)]).sum(axis=0))
+        # A long step magnifies the round-off of a signal's sources, and with it the signal's size.
+        if settling.relative(distance.tolist(), window.sizes(new)) > negligible:
             return before
-        guess, before = u, end
+        guess, before = new, end
     return None
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.plain import Family, random_state
 
@@ -44,6 +44,7 @@ def check_steps(family, shape, periodic, dt, seed, scheme="implicit", order=1, s
 
 @settings(max_examples=60)
 @given(families, shapes, st.booleans(), st.sampled_from([1e-4, 0.02, 1.0, 100.0]), st.integers(0, 1000))
+@example(Family(pressure=0, heat=0.02, pull=0, own=2, cross=0, bound=0.3), (2,), False, 1e-4, 257)  # Nearly empty.
 def test_every_implicit_step_keeps_the_guarantees(family, shape, periodic, dt, seed):
     check_steps(family, shape, periodic, dt, seed)
 
