@@ -108,7 +108,7 @@ class Edges:
 
     def __init__(self, simulation: Any) -> None:
         model, mask = simulation.model, simulation.grid.mask
-        formulas = [formula for _, formula, _ in simulation.evolution.problem._formulas()]
+        formulas = [formula for _, formula, _ in simulation.evolution.problem.formulas()]
         formulas += [] if mask is None else [model.of_position(mask, "mask")]
         steps = {part for each in formulas if isinstance(each, sympy.Expr) for part in each.atoms(*_STEPS)}
         known, self._values = {X, Y, Z, R, DIMENSION, *model.values}, model.values

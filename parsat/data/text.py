@@ -33,6 +33,8 @@ _PLAIN = str.maketrans(
     {"−": "-", "–": "-", "．": ".", "d": "e", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
 )
 _COMMENT = re.compile(r"\s*(#(?!\w+[/!?]|NV\b)|%|//)")  # Excel's #N/A and #DIV/0! are values.
+# A cell in quotes, which may hold line breaks. Its length is limited, so that a stray quote cannot swallow a table.
+_QUOTED = re.compile(r'(?<![^\t;|,\r\n])"(?:[^"]|""){0,200}+"(?![^\t;|,\r\n])')
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}]\d*)?") for mark in ",. "}
 
 
@@ -59,7 +61,8 @@ class Text(NamedTuple):
 
 
 def read_text(content: bytes) -> Text:
-    lines = _without_summary(_decode(content).splitlines())
+    unwrapped = _QUOTED.sub(lambda cell: " ".join(cell[0].splitlines()), _decode(content))
+    lines = _without_summary(unwrapped.splitlines())
     stated = re.fullmatch(r'"?sep=(.)"?\W*', lines[0]) if lines else None  # Excel's own hint.
     separator = stated[1] if stated else _separator(lines)
     if (

@@ -73,7 +73,7 @@ class Problem:
         self.walls = read_walls(walls, model, grid)
         self.species, self.columns = len(model.species), len(model.columns)
         self.overfilling, self.cross_mobility = overfilling(model, self.walls), has_cross_mobility(model)
-        formulas = list(self._formulas())
+        formulas = list(self.formulas())
         for what, formula, _ in formulas:
             check_axes([formula], what, grid)
         self.timed = [(formula, wall) for _, formula, wall in formulas if formula.has(T)]
@@ -126,7 +126,7 @@ class Problem:
             ]
         return np.reshape([field.ravel()[cells] for field in fields], (len(fields), len(cells)))
 
-    def _formulas(self) -> Iterator[tuple[str, sympy.Expr, Wall | None]]:
+    def formulas(self) -> Iterator[tuple[str, sympy.Expr, Wall | None]]:
         """Yield each formula of position and time, with its name in messages."""
         model = self.model
         named: dict[str, Iterable[Any]] = {
