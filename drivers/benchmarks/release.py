@@ -21,7 +21,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 
 HERE = Path(__file__).absolute().parent
@@ -76,7 +75,7 @@ def measure_matrix(cells: int) -> None:
     simulation = problems.adhesion(cells, "gaussian")
     simulation.run(1, dt=1 / 16, quiet=True)
     u = simulation.evolution.density().reshape(-1, 2)
-    if find_spec("parsat.scheme"):
+    if Path(problems.parsat.__file__).with_name("scheme").is_dir():
         from parsat.scheme.system import System
         from parsat.solve.jacobian import Linearisation, fill, new_level, row_weights
 
