@@ -55,6 +55,7 @@ def local_tolerance(tolerance: float) -> float:
 class Controller(NamedTuple):
     """All of its state is these numbers, which are stored with every frame."""
 
+    last: Sequence[float]  # The change in the last step. It counts too, or a shorter step would be allowed less.
     coming: Sequence[float]  # The change that a longer step, not taken, has shown, ...
     seen_until: float | None = None  # ... and where that ended.
     dt: float = 0.0  # The next step, or 0 before the first.
@@ -65,7 +66,8 @@ class Controller(NamedTuple):
     @classmethod
     def restored(cls, stored: Mapping[str, Any], columns: int) -> "Controller":
         """Return a controller from `_asdict`. Another release may have stored other numbers."""
-        found = cls([0.0] * columns)._replace(**{name: stored[name] for name in cls._fields if name in stored})
+        known = {name: stored[name] for name in cls._fields if name in stored}
+        found = cls([0.0] * columns, [0.0] * columns)._replace(**known)
         return found._replace(order=Order(*found.order))
 
     def started(self, span: float, speed: float, tolerance: float) -> "Controller":
@@ -96,7 +98,7 @@ class Controller(NamedTuple):
         times = min(_OF_CHANGE * _LONGER ** abs(order - 2), _FOLLOWED / (tolerance * share(order)))
         return [
             max(tolerance * max(min(mass, times * moved), _OF_COMING * coming, LEAST_SCALE), NOISE * mass)
-            for moved, mass, coming in zip(change, size, self.coming, strict=True)
+            for moved, mass, coming in zip(map(max, change, self.last), size, self.coming, strict=True)
         ]
 
     def for_newton(self, tolerance: float) -> float:
@@ -110,8 +112,9 @@ class Controller(NamedTuple):
             order = self.order.after_refusal(used, errors)
             after = self.foreseen(outcome.change, end)._replace(order=order, refused_until=end)
             stretch = min(_stretch(errors, used), _stretch(after._relative(time, outcome, tolerance), order.next))
+            stretch = min(stretch, _PART) if time < self.refused_until else stretch  # The law of its order has failed.
             return False, after.with_step(dt * max(_LEAST_CUT, _SAFETY * stretch))
-        after = self._replace(order=self.order.after(used, errors))
+        after = self._replace(last=outcome.change, order=self.order.after(used, errors))
         if self.seen_until is not None and end >= self.seen_until:
             after = after._replace(coming=[0.0] * len(self.coming), seen_until=None)
         if (order := after.order.next) != self.order.next:
