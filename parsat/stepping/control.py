@@ -109,9 +109,9 @@ class Controller(NamedTuple):
         """Return whether to accept a step, and the controller with the next one chosen."""
         dt, used, errors = end - time, outcome.order, self._relative(time, outcome, tolerance)
         if not _stretch(errors, used) ** (used + 1) * _TOO_LARGE >= 1 and dt > 2 * self.shortest(time):
-            order = self.order.after_refusal(used, errors)
-            after = self.foreseen(outcome.change, end)._replace(order=order, refused_until=end)
-            stretch = min(_stretch(errors, used), _stretch(after._relative(time, outcome, tolerance), order.next))
+            lower = self.order.after_refusal(used, errors)
+            after = self.foreseen(outcome.change, end)._replace(order=lower, refused_until=end)
+            stretch = min(_stretch(errors, used), _stretch(after._relative(time, outcome, tolerance), lower.next))
             stretch = min(stretch, _PART) if time < self.refused_until else stretch  # The law of its order has failed.
             return False, after.with_step(dt * max(_LEAST_CUT, _SAFETY * stretch))
         after = self._replace(last=outcome.change, order=self.order.after(used, errors))
