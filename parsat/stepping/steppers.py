@@ -25,6 +25,7 @@ Array = np.ndarray
 Errors = dict[int, list[float]]  # By order and column: the local error, in L1.
 _LONGEST_RATIO = 5  # Of a step to the one before. Beyond it, BDF would magnify the last step's noise.
 _AT_EQUAL_STEPS = {k: 1 / (1 + (k + 1) * sum(1 / j for j in range(1, k + 1))) for k in range(2, HIGHEST + 1)}
+_AT_FRONTS = 3  # Error control keeps to this order at fronts, where a curved guess overshoots and costs iterations.
 _BEST_GUESS = 3  # The highest degree of a polynomial that serves only as a guess. More cost memory, and gain little.
 
 
@@ -170,7 +171,8 @@ class BDF(Implicit):
             return None
         length = history.length(request.time, order)
         stage = stage_after(system, old, request.time, length)
-        guess, base, moved = history.extrapolate(system, stage, order)
+        trend = history._replace(degree=min(history.degree, 1)) if request.allowed and order <= _AT_FRONTS else history
+        guess, base, moved = trend.extrapolate(system, stage, order)
         if not restore_masses(
             system, base, moved, window.budget if system.problem.closed else old.sums, system.problem.closed
         ):
