@@ -1,6 +1,5 @@
 """The `parsat` command. Each subcommand imports what it needs, so that those that read results need no PETSc or MPI."""
 
-import gc
 import io
 import os
 import sys
@@ -33,7 +32,7 @@ def main() -> int:
         raise ParsatError("Interrupted.") from None
     except (OSError, MemoryError) as error:
         raise ParsatError(f"{type(error).__name__}: {error}") from error
-    gc.freeze()  # Python's last search for garbage would take a fifth of a small run's time.
+    ending.quickly()
     return status
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import gc
 import sys
 import time
 import traceback
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _PATIENCE = 2.0  # Seconds for which a failed rank waits to see whether all the others fail too.
+
+
+def quickly() -> None:
+    """Spare a process that is about to end Python's last search for garbage, which is long beside a small run."""
+    gc.freeze()
 
 
 def report_plainly() -> None:
