@@ -113,7 +113,8 @@ def check_moves_leak_nothing():
             simulation.step(0.1)
             found[simulation.evolution.counts["window moves"]] = in_use()
     assert len(found) >= 5
-    assert found[max(found)] <= found[sorted(found)[1]] + 2
+    counts = list(found.values())  # Just after a move there is no solver yet, so compare the highest.
+    assert max(counts[len(counts) // 2 :]) <= max(counts[: len(counts) // 2]) + 2
 
 
 def test_window_moves_under_multigrid_leak_no_communicators():
