@@ -18,7 +18,7 @@ _RUNGS = 16  # Steps are powers of 2**(1/16), so that round-off, and with it the
 # A step's change counts this many times, so that for any ordinary motion it is the mass that matters. Each order above
 # 2 makes the steps longer, and so the count is that part of it.
 _OF_CHANGE, _LONGER = 220, 0.63
-_FOLLOWED = 0.05  # Of a step's change: at any tolerance, a larger error could damp a seed that should grow.
+_FOLLOWED = 0.07  # Of a step's change: at any tolerance, a larger error could damp a seed that should grow.
 _OF_COMING = 1e-3  # A change that is still to come counts this much, so that a faint onset costs little.
 _PART = 0.25  # Of the tolerance: what is left for an error that must not add up, or whose estimate is doubtful.
 _SAFETY = 0.9  # Aim at this part of the longest step.
