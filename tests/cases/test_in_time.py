@@ -8,8 +8,9 @@ from scipy.linalg import expm
 from support.experiments import names
 
 from parsat import Grid, Model, Simulation
+from parsat.runtime.parallel import MPI
 
-POINT = Grid(x=(0, 1), cells=2)
+POINT = Grid(x=(0, 1), cells=2, comm=MPI.COMM_SELF)
 TOLERANCE = names("tolerance")
 
 # The most error in tolerances, and the most steps: a fifth more than BDF2 alone needed for its far larger errors.

@@ -12,7 +12,7 @@ from parsat.runtime.parallel import MPI
 from parsat.stepping.history import History, Past
 from parsat.stepping.steppers import BDF
 
-POINT = Grid(x=(0, 1), cells=2)
+POINT = Grid(x=(0, 1), cells=2, comm=MPI.COMM_SELF)
 
 
 def orders_of(simulation, until, **options):
